@@ -1,0 +1,37 @@
+"""Load TensorFlow or PyTorch without their start-up messages."""
+
+import importlib
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+def load(module: str = "xlsim.ops") -> None:
+    """Import a module that loads the back end. Setting TF_CPP_MIN_LOG_LEVEL=0 shows the log."""
+    if module in sys.modules:
+        return
+    if os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3") == "0":
+        importlib.import_module(module)
+        return
+    with _held_stderr():
+        importlib.import_module(module)
+
+
+@contextmanager
+def _held_stderr() -> Iterator[None]:
+    """Hold back what native code writes to standard error, and show it only after a failure."""
+    sys.stderr.flush()
+    original = os.dup(2)
+    with tempfile.TemporaryFile() as held:
+        os.dup2(held.fileno(), 2)
+        try:
+            yield
+        except Exception:
+            held.seek(0)
+            os.write(original, held.read())
+            raise
+        finally:
+            os.dup2(original, 2)
+            os.close(original)

@@ -1,0 +1,175 @@
+"""The `xlsim` command."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+import xlsim
+from xlsim.study import config, figures, folder
+from xlsim.study.execution import Execution
+from xlsim.study.fields import whole_number
+from xlsim.study.inputs.text import StudyWarning
+from xlsim.study.inputs.units import quantity
+
+_RESUME = "Finished chunks are kept, and the same command resumes."
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. Return 0, 2 for bad input, 1 for a failing machine, or 130 after Ctrl-C."""
+    options = _parser().parse_args(arguments)
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", StudyWarning)
+        warnings.showwarning = _show_warning
+        try:
+            options.command(options)
+        except KeyboardInterrupt:
+            print(f"\nInterrupted. {_RESUME}", file=sys.stderr)
+            return 130
+        except (ValueError, ImportError, OSError) as error:
+            if options.traceback:
+                raise
+            print(f"error: {error}", file=sys.stderr)
+            return 1 if isinstance(error, OSError) else 2
+    return 0
+
+
+def _show_warning(message: Any, *_details: Any, **_more: Any) -> None:
+    tqdm.write(f"warning: {message}", file=sys.stderr)
+
+
+def _run(options: argparse.Namespace) -> None:
+    study = config.load(config.Study, options.config, options.set, options.trials)
+    from xlsim.study import plots, runner
+
+    out = options.out or Path("results", options.config.stem)
+    if results := runner.run_study(study, out, _execution(options)):
+        plots.plot(results)
+        print(f"written to {out}")
+
+
+def _fig(options: argparse.Namespace) -> None:
+    out = options.out or Path("results", options.setup)
+    names = options.names or figures.PAPER_FIGURES
+    for name in names:
+        figures.find(name)  # a wrong name should not wait for the figures before it
+    for name in names:
+        figures.make(
+            figures.Request(
+                name, out / name, options.setup, options.set, options.trials, _execution(options)
+            )
+        )
+
+
+def _plot(options: argparse.Namespace) -> None:
+    from xlsim.study import plots
+
+    if figure := folder.read_record(options.folder).get("figure"):
+        module = figures.find(figure["name"])
+        if not hasattr(module, "plot"):
+            raise ValueError(
+                f"{figure['name']} is drawn as it runs; use xlsim fig {figure['name']}"
+            )
+        module.plot(options.folder)
+    else:
+        plots.plot(xlsim.load_results(options.folder))
+    print(f"redrawn in {options.folder}")
+
+
+def _export(options: argparse.Namespace) -> None:
+    from xlsim.study import export
+
+    out = options.folder / "export"
+    export.export(xlsim.load_results(options.folder), out, options.format or export.FORMATS)
+    print(f"written to {out}")
+
+
+def _execution(options: argparse.Namespace) -> Execution:
+    return Execution(
+        options.workers, options.scheduler, options.memory, options.batch_size, options.dry_run
+    )
+
+
+def _at_least(limit: float, read: Callable[[str], Any], example: str) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        try:
+            value = read(text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+        if value < limit:
+            raise argparse.ArgumentTypeError(f"must be at least {example}, got {text}")
+        return value
+
+    return convert
+
+
+def _add_run_options(parser: argparse.ArgumentParser, default_out: str) -> None:
+    count = _at_least(1, whole_number, "1")
+    size = _at_least(1e6, lambda text: quantity(text, "size"), "1MB")
+    add = parser.add_argument
+    add("--out", type=Path, metavar="DIR", help=f"where results go (default: {default_out})")
+    add("--trials", type=count, metavar="N", help="drops a point; more than before extends a run")
+    add(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="change a config key, such as users.distance=75; may be repeated",
+    )
+    add("--dry-run", action="store_true", help="print the points, memory and rough time, and stop")
+    add("--memory", type=size, metavar="SIZE", help="most memory for one process, such as 4GB")
+    add("--batch-size", type=count, metavar="N", help="drops a batch (default: what fits)")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--workers", type=count, metavar="N", help="run in N processes on this machine")
+    add("--scheduler", metavar="ADDRESS", help="run on an existing Dask cluster")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="xlsim", description=xlsim.__doc__)
+    parser.add_argument("--version", action="version", version=f"xlsim {xlsim.__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, function: Any, text: str, **more: Any) -> argparse.ArgumentParser:
+        child = commands.add_parser(name, help=text, description=f"{text.capitalize()}.", **more)
+        child.add_argument("--traceback", action="store_true", help="show where an error arose")
+        child.set_defaults(command=function)
+        return child
+
+    run = command("run", _run, "run or resume the study in a config file")
+    run.add_argument("config", type=Path, metavar="CONFIG", help="a YAML file")
+    _add_run_options(run, "results/NAME for NAME.yaml")
+
+    listed = "".join(f"\n  {name:12}{text}" for name, text in figures.available().items())
+    fig = command(
+        "fig",
+        _fig,
+        "make figures from the configs that come with xlsim",
+        epilog=f"figures:{listed}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    fig.add_argument(
+        "names", nargs="*", metavar="NAME", help=f"default: {' '.join(figures.PAPER_FIGURES)}"
+    )
+    fig.add_argument(
+        "--setup",
+        choices=figures.SETUPS,
+        default=figures.SETUPS[0],
+        help="the set-up that the paper states (default), or the one fitted to its curves",
+    )
+    _add_run_options(fig, "results/SETUP")
+
+    plot = command("plot", _plot, "redraw the plots of a result folder")
+    export = command("export", _export, "write results as .mat, .csv and pgfplots tables")
+    for child in (plot, export):
+        child.add_argument("folder", type=Path, metavar="DIR", help="a result folder")
+    export.add_argument(
+        "--format",
+        action="append",
+        choices=("mat", "csv", "pgfplots"),
+        help="write only this; may be repeated",
+    )
+    return parser

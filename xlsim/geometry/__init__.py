@@ -1,0 +1,1 @@
+"""Where things are: the array, the users, and the angles between them."""

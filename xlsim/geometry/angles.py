@@ -1,0 +1,26 @@
+"""Spherical coordinates, in radians: azimuth from +x towards +y, elevation ``asin(z / r)``."""
+
+from xlsim import ops
+from xlsim.ops import Tensor
+
+
+def coordinates(points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """[..., 3] to x, y and z."""
+    return points[..., 0], points[..., 1], points[..., 2]
+
+
+def length(vectors: Tensor) -> Tensor:
+    """[..., 3] to the Euclidean norm."""
+    return ops.root(ops.sum(vectors * vectors, -1))
+
+
+def to_cartesian(distance: Tensor, azimuth: Tensor, elevation: Tensor) -> Tensor:
+    """Three tensors [...] to points [..., 3]."""
+    ground = distance * ops.cos(elevation)
+    x, y, z = ground * ops.cos(azimuth), ground * ops.sin(azimuth), distance * ops.sin(elevation)
+    return ops.stack([x, y, z], -1)
+
+
+def direction(x: Tensor, y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+    """The azimuth and elevation of a vector."""
+    return ops.atan2(y, x), ops.atan2(z, ops.root(x * x + y * y))

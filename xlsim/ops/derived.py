@@ -1,0 +1,122 @@
+"""Operations built from the primitives, the same on every back end."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from xlsim import ops
+
+Tensor = Any
+
+
+def cast(x: Tensor, dtype: str) -> Tensor:
+    """Change the type of a tensor; a complex one is changed part by part."""
+    if ops.dtype(x) != dtype and ops.dtype(x).startswith("complex") and ops.is_compiling():
+        part = np.finfo(dtype).dtype.name
+        return ops.complex(ops.convert(ops.real(x), part), ops.convert(ops.imag(x), part))
+    return ops.convert(x, dtype)
+
+
+def real_dtype(x: Tensor) -> str:
+    """The type of the real part of ``x``."""
+    return np.finfo(ops.dtype(x)).dtype.name
+
+
+def abs2(z: Tensor) -> Tensor:
+    """``|z|^2`` of a complex tensor, with a gradient at zero."""
+    return ops.real(z) * ops.real(z) + ops.imag(z) * ops.imag(z)
+
+
+def ratio(numerator: Any, denominator: Tensor) -> Tensor:
+    """The quotient of real values, and zero where the denominator is zero."""
+    usable = denominator != 0
+    return ops.keep(numerator / ops.where(usable, denominator, 1.0), usable)
+
+
+def root(x: Tensor) -> Tensor:
+    """The square root, and zero (with a zero gradient) where ``x <= 0``."""
+    usable = ~(x <= 0)
+    return ops.keep(ops.sqrt(ops.where(usable, x, 1.0)), usable)
+
+
+def normalise(z: Tensor) -> Tensor:
+    """Scale complex vectors along the last axis to unit norm. Zero vectors stay zero."""
+    return ops.scale(z, ratio(1.0, root(ops.sum(abs2(z), -1, keepdims=True))))
+
+
+def phasor(turns: Tensor, real_dtype: str) -> Tensor:
+    """``exp(2 pi j turns)``. Whole turns are dropped before the precision is lowered."""
+    fraction = turns - ops.stop_gradient(ops.floor(turns + 0.5))
+    return ops.unit_circle(cast(fraction, real_dtype))
+
+
+def eye(size: int, dtype: str = "bool") -> Tensor:
+    return ops.convert(np.eye(size, dtype=dtype))
+
+
+def diagonal(x: Tensor) -> Tensor:
+    """The diagonals of real matrices [..., N, N]."""
+    return ops.sum(ops.keep(x, eye(x.shape[-1])), -1)
+
+
+def count(mask: Tensor, axis: int = -1, dtype: str = "int32") -> Tensor:
+    return ops.sum(cast(mask, dtype), axis)
+
+
+def same(labels: Tensor) -> Tensor:
+    """[..., N] to [..., N, N]: whether two entries are equal."""
+    return labels[..., :, None] == labels[..., None, :]
+
+
+def precedes(keys: Tensor) -> Tensor:
+    """[..., N] to [..., N, N]: whether entry j comes before entry i in a stable sort."""
+    own, other = keys[..., :, None], keys[..., None, :]
+    earlier = ops.convert(np.tri(keys.shape[-1], k=-1, dtype=bool))
+    return (other < own) | ((other == own) & earlier)
+
+
+def ranks(keys: Tensor) -> Tensor:
+    """The place of each entry in a stable sort along the last axis."""
+    return count(precedes(keys))
+
+
+def repeat(times: Any, body: Callable[..., tuple], state: tuple) -> tuple:
+    """Run ``state = body(index, *state)`` for each index below ``times``, compiled once."""
+    return ops.while_loop(
+        lambda index, *_: index < times,
+        lambda index, *rest: (index + 1, *body(index, *rest)),
+        (ops.convert(0, "int32"), *state),
+        limit=times,
+    )[1:]
+
+
+def require(ok: Tensor, rule: str, values: Tensor | None = None) -> Tensor:
+    """Check the values in a tensor, and return which drops pass.
+
+    Eager code raises ``ValueError`` and a TensorFlow graph fails. XLA can do neither, so callers
+    must pass the result on.
+
+    Args:
+        ok: A scalar, or [B, ...] with the drops first.
+        rule: What must hold, with its limit.
+        values: What was checked, shaped like ``ok``, for the message.
+    """
+    if not ops.is_eager():
+        ops.assert_in_graph(ops.all(ok), rule)
+    elif not ops.all(ok):
+        index = tuple(np.argwhere(~ops.to_numpy(ok))[0].tolist())
+        found = "" if values is None else f", got {ops.to_numpy(values)[index]}"
+        place = f" in drop {index[0]} of the batch" if index else ""
+        raise ValueError(rule + found + place + (f" (index {index})" if len(index) > 1 else ""))
+    return ops.all(ok, tuple(range(1, len(ok.shape)))) if len(ok.shape) > 1 else ok
+
+
+def spoil(x: Tensor, valid: Tensor) -> Tensor:
+    """Put NaN in the drops that failed ``require`` under XLA, so that none passes for a result."""
+    if not ops.is_compiling():
+        return x
+    complex_input = ops.dtype(x).startswith("complex")
+    factor = ops.where(valid, ops.convert(1.0, real_dtype(x)), np.nan)
+    factor = ops.reshape(factor, (-1, *[1] * (len(x.shape) - 1)))
+    return ops.scale(x, factor) if complex_input else x * factor

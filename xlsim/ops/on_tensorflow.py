@@ -1,0 +1,236 @@
+"""The primitives on TensorFlow.
+
+XLA's CPU code for complex tensors and for ``sin``, ``cos`` and ``atan`` handles one number at a
+time. So, while compiling, complex tensors are moved and multiplied as two real ones (XLA cancels
+``real(complex(a, b))``), and the functions are polynomials, which it vectorises.
+"""
+
+import builtins
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from xlsim.ops import polynomials
+
+Tensor = Any
+
+abs = tf.abs
+atan2 = tf.atan2
+broadcast_to = tf.broadcast_to
+complex = tf.complex
+concatenate = tf.concat
+cos = tf.cos
+exp = tf.exp
+floor = tf.floor
+imag = tf.math.imag
+is_finite = tf.math.is_finite
+log = tf.math.log
+log1p = tf.math.log1p
+maximum = tf.maximum
+minimum = tf.minimum
+real = tf.math.real
+sin = tf.sin
+sqrt = tf.sqrt
+stack = tf.stack
+stop_gradient = tf.stop_gradient
+where = tf.where
+xor = tf.bitwise.bitwise_xor
+
+all = tf.reduce_all
+any = tf.reduce_any
+max = tf.reduce_max
+mean = tf.reduce_mean
+min = tf.reduce_min
+sum = tf.reduce_sum
+
+
+# Tensors in and out
+
+
+def is_tensor(x: Any) -> bool:
+    return tf.is_tensor(x) or isinstance(x, keras.Variable)
+
+
+def convert(x: Any, dtype: str | None = None) -> Tensor:
+    """A tensor of type ``dtype``. Python numbers never pass through 32 bits."""
+    if isinstance(x, list | tuple) and builtins.any(map(is_tensor, tf.nest.flatten(x))):
+        x = tf.stack([convert(part, dtype) for part in x])
+    x = tf.convert_to_tensor(x if is_tensor(x) else np.asarray(x))
+    return x if dtype is None else tf.cast(x, dtype)
+
+
+def to_numpy(x: Any) -> np.ndarray:
+    """The values of a tensor, as a NumPy array."""
+    return np.asarray(x)
+
+
+def dtype(x: Tensor) -> str:
+    return x.dtype.name
+
+
+def shape(x: Tensor) -> tuple[Any, ...]:
+    """The sizes of ``x``: integers where they are known while tracing, else tensors."""
+    return tuple(tf.shape(x)[axis] if size is None else size for axis, size in enumerate(x.shape))
+
+
+def arange(size: Any, dtype: str = "int32") -> Tensor:
+    return tf.cast(tf.range(size), dtype)
+
+
+def full(shape: Sequence[Any], value: float, dtype: str) -> Tensor:
+    return tf.fill(shape, tf.constant(value, dtype))
+
+
+# Moving entries
+
+
+def _by_parts(move: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    @functools.wraps(move)
+    def moved(x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+        if x.dtype.is_complex and is_compiling():
+            return complex(move(real(x), *args, **kwargs), move(imag(x), *args, **kwargs))
+        return move(x, *args, **kwargs)
+
+    return moved
+
+
+@_by_parts
+def reshape(x: Tensor, shape: Sequence[Any]) -> Tensor:
+    return tf.reshape(x, shape)
+
+
+@_by_parts
+def swapaxes(x: Tensor, first: int = -1, second: int = -2) -> Tensor:
+    order = list(range(len(x.shape)))
+    order[first], order[second] = order[second], order[first]
+    return tf.transpose(x, order)
+
+
+@_by_parts
+def take(x: Tensor, indices: Any, axis: int) -> Tensor:
+    """``numpy.take``."""
+    return tf.gather(x, indices, axis=axis % len(x.shape))
+
+
+@_by_parts
+def take_per_drop(x: Tensor, indices: Tensor, axis: int = 1) -> Tensor:
+    """``numpy.take`` with other indices for each entry of the first axis."""
+    return tf.gather(x, indices, axis=axis % len(x.shape), batch_dims=1)
+
+
+@_by_parts
+def keep(x: Tensor, mask: Tensor) -> Tensor:
+    """``x`` where ``mask`` holds and zero elsewhere, even where ``x`` is NaN."""
+    return tf.where(mask, x, tf.zeros((), x.dtype))
+
+
+# Arithmetic
+
+
+def argmin(x: Tensor, axis: int) -> Tensor:
+    return tf.argmin(x, axis, output_type=tf.int32)
+
+
+def shift_right(x: Tensor, bits: int) -> Tensor:
+    """Shift int64 words, filling with zeros."""
+    return tf.bitwise.bitwise_and(tf.bitwise.right_shift(x, bits), (1 << (64 - bits)) - 1)
+
+
+def conj(z: Tensor) -> Tensor:
+    return complex(real(z), -imag(z)) if is_compiling() else tf.math.conj(z)
+
+
+def scale(z: Tensor, factor: Tensor) -> Tensor:
+    """A complex tensor times a real one of the same precision."""
+    return complex(real(z) * factor, imag(z) * factor)
+
+
+def unit_circle(turns: Tensor) -> Tensor:
+    """``exp(2 pi j turns)`` for ``turns`` in [-1/2, 1/2]."""
+    if turns.dtype == tf.float32 and is_compiling():
+        return complex(*polynomials.cos_and_sin(turns))
+    return complex(cos(2 * np.pi * turns), sin(2 * np.pi * turns))
+
+
+def slope_angle(rise: Tensor, run: Tensor) -> Tensor:
+    """``atan2(rise, run)`` for float64 tensors with ``run > 0``."""
+    if not is_compiling():
+        return atan2(rise, run)
+    run += sqrt(run * run + rise * rise)  # halves the angle
+    run += sqrt(run * run + rise * rise)
+    return 4 * polynomials.atan(rise / run)
+
+
+def matmul(a: Tensor, b: Tensor, transpose_b: bool = False) -> Tensor:
+    """``a @ b`` or ``a @ b.T``. Either may be real and the other complex."""
+    product = functools.partial(tf.matmul, transpose_b=transpose_b)
+    if a.dtype.is_complex and not b.dtype.is_complex:
+        return complex(product(real(a), b), product(imag(a), b))
+    if b.dtype.is_complex and not a.dtype.is_complex:
+        return complex(product(a, real(b)), product(a, imag(b)))
+    if not (a.dtype.is_complex and is_compiling()):
+        return product(a, b)
+    reals, imags = product(real(a), real(b)), product(imag(a), imag(b))
+    sums = product(real(a) + imag(a), real(b) + imag(b))
+    return complex(reals - imags, sums - reals - imags)
+
+
+def gram(h: Tensor) -> Tensor:
+    """``h @ h^H``, from two real products in place of four."""
+    both = real(h) + imag(h)
+    sums = tf.matmul(both, both, transpose_b=True)
+    mixed = tf.matmul(real(h), imag(h), transpose_b=True)
+    return complex(sums - mixed - swapaxes(mixed), swapaxes(mixed) - mixed)
+
+
+# Control
+
+
+def is_eager() -> bool:
+    return tf.executing_eagerly()
+
+
+def is_compiling() -> bool:
+    return not is_eager() and tf.__internal__.get_enclosing_xla_context() is not None
+
+
+def cond(condition: Tensor, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+    return tf.cond(condition, if_true, if_false)
+
+
+def while_loop(
+    condition: Callable[..., Tensor], body: Callable[..., Any], state: tuple, limit: Any = None
+) -> tuple:
+    """Run ``state = body(*state)`` while ``condition(*state)``. Gradients need the ``limit``."""
+
+    def step(*before: Tensor) -> tuple:
+        after = body(*before)
+        return tuple(tf.ensure_shape(new, old.shape) for new, old in zip(after, before, strict=True))
+
+    return tuple(tf.while_loop(condition, step, state, maximum_iterations=limit))
+
+
+def assert_in_graph(ok: Tensor, message: str) -> None:
+    """Make a traced function fail unless ``ok``. XLA cannot, and goes on."""
+    if not is_compiling():
+        tf.debugging.Assert(ok, [message])
+
+
+def compile(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile ``function`` with XLA on TensorFlow; on PyTorch, return it as it is.
+
+    It is compiled anew for each shape of its arrays and each value of its other arguments.
+    """
+    compiled = tf.function(function, jit_compile=True, autograph=False)
+
+    def call(*args: Any, **kwargs: Any) -> Any:
+        args, kwargs = tf.nest.map_structure(
+            lambda x: convert(x) if isinstance(x, np.ndarray | np.generic) else x, (args, kwargs)
+        )
+        return compiled(*args, **kwargs)
+
+    return call

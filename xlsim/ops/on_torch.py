@@ -1,0 +1,173 @@
+"""The primitives on PyTorch. ``on_tensorflow`` documents them."""
+
+import builtins
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import keras
+import numpy as np
+import torch
+
+Tensor = Any
+
+abs = torch.abs
+atan2 = torch.atan2
+broadcast_to = torch.broadcast_to
+complex = torch.complex
+concatenate = torch.cat
+conj = torch.conj
+cos = torch.cos
+exp = torch.exp
+floor = torch.floor
+imag = torch.imag
+is_finite = torch.isfinite
+log = torch.log
+log1p = torch.log1p
+maximum = torch.clamp_min
+minimum = torch.clamp_max
+real = torch.real
+reshape = torch.reshape
+scale = torch.mul
+sin = torch.sin
+slope_angle = torch.atan2
+sqrt = torch.sqrt
+stack = torch.stack
+stop_gradient = torch.detach
+where = torch.where
+xor = torch.bitwise_xor
+
+_DEVICE = keras.ops.zeros(()).device
+
+
+def _reduction(native: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    def reduce(x: Tensor, axis: Any = None, keepdims: bool = False) -> Tensor:
+        result = native(x) if axis is None else native(x, dim=axis, keepdim=keepdims)
+        return result.to(x.dtype)  # PyTorch widens sums of int32
+
+    return reduce
+
+
+all = _reduction(torch.all)
+any = _reduction(torch.any)
+max = _reduction(torch.amax)
+mean = _reduction(torch.mean)
+min = _reduction(torch.amin)
+sum = _reduction(torch.sum)
+
+
+# Tensors in and out
+
+
+def is_tensor(x: Any) -> bool:
+    return isinstance(x, torch.Tensor | keras.Variable)
+
+
+def convert(x: Any, dtype: str | None = None) -> Tensor:
+    if isinstance(x, keras.Variable):
+        x = x.value
+    elif isinstance(x, list | tuple) and builtins.any(map(is_tensor, keras.tree.flatten(x))):
+        x = torch.stack([convert(part, dtype) for part in x])
+    elif not is_tensor(x):
+        x = torch.from_numpy(np.require(x, requirements="CW"))
+    return x.to(_DEVICE, getattr(torch, dtype) if dtype else None)
+
+
+def to_numpy(x: Any) -> np.ndarray:
+    """The values of a tensor, as a NumPy array."""
+    return convert(x).numpy(force=True) if is_tensor(x) else np.asarray(x)
+
+
+def dtype(x: Tensor) -> str:
+    return str(x.dtype).removeprefix("torch.")
+
+
+def shape(x: Tensor) -> tuple[Any, ...]:
+    return tuple(x.shape)
+
+
+def arange(size: Any, dtype: str = "int32") -> Tensor:
+    return torch.arange(int(size), dtype=getattr(torch, dtype), device=_DEVICE)
+
+
+def full(shape: Sequence[Any], value: float, dtype: str) -> Tensor:
+    return torch.full(tuple(shape), value, dtype=getattr(torch, dtype), device=_DEVICE)
+
+
+# Moving entries
+
+
+def swapaxes(x: Tensor, first: int = -1, second: int = -2) -> Tensor:
+    return x.transpose(first, second)
+
+
+def take(x: Tensor, indices: Any, axis: int) -> Tensor:
+    return x[(slice(None),) * (axis % x.ndim) + (convert(indices, "int64"),)]
+
+
+def take_per_drop(x: Tensor, indices: Tensor, axis: int = 1) -> Tensor:
+    axis %= x.ndim
+    drops = arange(len(x), "int64").reshape(-1, *[1] * (indices.ndim - 1))
+    taken = x.movedim(axis, 1)[drops, indices.long()]
+    new_axes = range(1, indices.ndim)
+    return taken.movedim(tuple(new_axes), tuple(new + axis - 1 for new in new_axes))
+
+
+def keep(x: Tensor, mask: Tensor) -> Tensor:
+    return torch.where(mask, x, 0)
+
+
+# Arithmetic
+
+
+def argmin(x: Tensor, axis: int) -> Tensor:
+    return torch.argmin(x, axis).int()
+
+
+def shift_right(x: Tensor, bits: int) -> Tensor:
+    return (x >> bits) & ((1 << (64 - bits)) - 1)
+
+
+def unit_circle(turns: Tensor) -> Tensor:
+    angle = 2 * np.pi * turns
+    return complex(cos(angle), sin(angle))
+
+
+def matmul(a: Tensor, b: Tensor, transpose_b: bool = False) -> Tensor:
+    common = torch.promote_types(a.dtype, b.dtype)
+    return a.to(common) @ (b.mT if transpose_b else b).to(common)
+
+
+def gram(h: Tensor) -> Tensor:
+    return h @ h.mH
+
+
+# Control
+
+
+def is_eager() -> bool:
+    return True
+
+
+def is_compiling() -> bool:
+    return False
+
+
+def cond(condition: Tensor, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+    return if_true() if condition else if_false()
+
+
+def while_loop(
+    condition: Callable[..., Tensor], body: Callable[..., Any], state: tuple, limit: Any = None
+) -> tuple:
+    while condition(*state):
+        state = tuple(body(*state))
+    return state
+
+
+def assert_in_graph(ok: Tensor, message: str) -> None:
+    torch._assert(ok, message)
+
+
+def compile(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile ``function`` with XLA on TensorFlow; on PyTorch, return it as it is."""
+    return function

@@ -1,0 +1,79 @@
+"""Random numbers that depend only on a seed, a purpose and the number of the drop.
+
+The generators of TensorFlow and PyTorch differ from each other, and what they give a drop depends
+on the batch around it. So each number here is a hash of its coordinates: SplitMix64 (Steele, Lea
+and Flood, 2014), in integer tensor operations that compile and that agree on every back end.
+"""
+
+import hashlib
+import math
+from typing import Any
+
+from xlsim import checks, ops
+from xlsim.layer import Layer
+from xlsim.ops import Tensor
+
+
+def _signed(word: int) -> int:
+    return word - (word >> 63 << 64)
+
+
+_STEP = _signed(0x9E3779B97F4A7C15)
+
+
+def split_mix(state: Tensor, index: Tensor) -> Tensor:
+    """Output number ``index`` (from 0) of the generator that starts at ``state``; int64 words."""
+    word = state + (index + 1) * _STEP
+    word = ops.xor(word, ops.shift_right(word, 30)) * _signed(0xBF58476D1CE4E5B9)
+    word = ops.xor(word, ops.shift_right(word, 27)) * _signed(0x94D049BB133111EB)
+    return ops.xor(word, ops.shift_right(word, 31))
+
+
+class Draws:
+    """The random numbers of the drops numbered ``drops`` [B]. Each purpose has its own stream."""
+
+    def __init__(self, seed: int, drops: Tensor) -> None:
+        self.seed = seed
+        self.drops = drops
+
+    def uniform(self, purpose: str, shape: tuple[int, ...], low: Any = 0, high: Any = 1) -> Tensor:
+        """[B, *shape] float64, uniform between ``low`` and ``high``."""
+        digest = hashlib.sha256(f"{self.seed} {purpose}".encode()).digest()
+        key = ops.convert(int.from_bytes(digest[:8], "big", signed=True), "int64")
+        words = split_mix(split_mix(key, self.drops)[:, None], ops.arange(math.prod(shape), "int64"))
+        unit = (ops.cast(ops.shift_right(words, 12), "float64") + 0.5) * 2.0**-52
+        return low + (high - low) * ops.reshape(unit, (-1, *shape))
+
+    def complex_normal(self, purpose: str, shape: tuple[int, ...], real_dtype: str) -> Tensor:
+        """[B, *shape] circular Gaussian of unit variance."""
+        power = -ops.log(ops.cast(self.uniform(f"{purpose} power", shape), real_dtype))
+        direction = ops.phasor(self.uniform(f"{purpose} phase", shape), real_dtype)
+        return ops.scale(direction, ops.root(power))
+
+    def normal(self, purpose: str, shape: tuple[int, ...]) -> Tensor:
+        """[B, *shape] float64, standard Gaussian."""
+        return math.sqrt(2) * ops.real(self.complex_normal(purpose, shape, "float64"))
+
+
+class DropCounter(Layer):
+    """Numbers the drops. The count is a variable, so a compiled function gets fresh ones."""
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.next_drop = self.add_weight(
+            name="next_drop", shape=(), dtype="int64", initializer="zeros", trainable=False
+        )
+        self.built = True
+
+    def call(self, batch_size: Any, first_drop: Any = None) -> Tensor:
+        """[B] int64: the next drops, or those from ``first_drop`` on, which leaves the count."""
+        if not ops.is_tensor(batch_size):
+            batch_size = checks.integer("batch_size", batch_size)
+        offsets = ops.arange(batch_size, "int64")
+        if first_drop is not None:
+            if not ops.is_tensor(first_drop):
+                first_drop = checks.integer("first_drop", first_drop, at_least=0)
+            return ops.convert(first_drop, "int64") + offsets
+        drops = ops.convert(self.next_drop) + offsets
+        self.next_drop.assign(drops[-1] + 1)
+        return drops

@@ -1,0 +1,60 @@
+"""Turn what callers pass into tensors of a known shape and type."""
+
+from typing import Any
+
+from xlsim import ops
+from xlsim.ops import Tensor
+
+
+def shaped(name: str, value: Any, dtype: str, **sizes: Any) -> Tensor:
+    """Convert ``value`` and check its axes, named in order by ``sizes`` (None: any size).
+
+    Only the first axis, the batch, may be unknown while tracing.
+    """
+    x = ops.convert(value)
+    if ops.dtype(x).startswith("complex") and not dtype.startswith("complex"):
+        raise ValueError(f"{name} must be real, got {ops.dtype(x)}")
+    found = list(x.shape)
+    fits = len(found) == len(sizes) and 0 not in found and None not in found[1:]
+    wanted = [size if isinstance(size, int) else None for size in sizes.values()]
+    if not (fits and all(a == b or None in (a, b) for a, b in zip(found, wanted, strict=True))):
+        axes = (a if n is None else f"{a}={n}" for a, n in zip(sizes, wanted, strict=True))
+        raise ValueError(f"{name} must have shape [{', '.join(axes)}], none empty, got {found}")
+    return ops.cast(x, dtype)
+
+
+def as_positions(value: Any, like: Tensor | None = None, name: str = "positions") -> Tensor:
+    """[B, U, 3] float64, with the drops and users of ``like``."""
+    drops, users = (None, None) if like is None else like.shape[:2]
+    return shaped(name, value, "float64", drops=drops, users=users, xyz=3)
+
+
+def as_channel(value: Any, dtype: str, num_elements: int | None = None) -> Tensor:
+    """[B, U, M] complex."""
+    return shaped("h", value, dtype, drops=None, users=None, elements=num_elements)
+
+
+def per_user(name: str, value: Any, like: Tensor) -> Tensor:
+    """[B, U] float64, with the drops and users of ``like``. A single row [U] serves all drops."""
+    x = ops.convert(value)
+    if len(x.shape) == 1:
+        x = ops.broadcast_to(x, (ops.shape(like)[0], x.shape[0]))
+    return shaped(name, x, "float64", drops=like.shape[0], users=like.shape[1])
+
+
+def per_drop(name: str, value: Any, like: Tensor) -> Tensor:
+    """[B, 1] float64, from one value or one for each drop of ``like``."""
+    x = ops.convert(value)
+    if len(x.shape) == 0:
+        x = ops.broadcast_to(x, ops.shape(like)[:1])
+    return shaped(name, x, "float64", drops=like.shape[0])[:, None]
+
+
+def require_finite(name: str, x: Tensor) -> Tensor:
+    """[B]: the drops in which a real tensor is finite. See ``ops.require``."""
+    return ops.require(ops.is_finite(x), f"{name} must be finite", x)
+
+
+def require_power(name: str, x: Tensor) -> Tensor:
+    """[B]: the drops in which a power is usable. See ``ops.require``."""
+    return ops.require(ops.is_finite(x) & (x >= 0), f"{name} must be finite and at least 0", x)

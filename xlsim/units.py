@@ -1,0 +1,19 @@
+"""Physical constants and conversions of power."""
+
+from xlsim import checks
+
+SPEED_OF_LIGHT = 299_792_458.0
+BOLTZMANN = 1.380649e-23
+REFERENCE_TEMPERATURE = 290.0
+
+
+def dbm_to_watts(dbm: float) -> float:
+    """A power in dBm, in watts."""
+    return 10 ** ((checks.number("dbm", dbm) - 30) / 10)
+
+
+def thermal_noise(bandwidth: float, noise_figure_db: float = 0.0) -> float:
+    """The noise power ``k T B F`` in watts, at 290 K, for a bandwidth in hertz."""
+    bandwidth = checks.number("bandwidth", bandwidth, above=0)
+    noise_figure_db = checks.number("noise_figure_db", noise_figure_db, at_least=0)
+    return BOLTZMANN * REFERENCE_TEMPERATURE * bandwidth * 10 ** (noise_figure_db / 10)

@@ -5,7 +5,14 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, Field, PrivateAttr, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    Field,
+    PrivateAttr,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
 import xlsim
 from xlsim.study import documents
@@ -21,6 +28,7 @@ from xlsim.study.fields import (
     Whole,
     choice,
 )
+from xlsim.study.inputs.text import warn
 from xlsim.study.inputs.yaml_file import Document, read_yaml
 from xlsim.study.sections import Array, Channel, Estimate, Scheme, Throughput, Users
 
@@ -77,19 +85,49 @@ class Scenario(Section):
             type(self), documents.changed(self.document, changes, self.document.name)
         )
 
+    @property
+    def is_random(self) -> bool:
+        """Whether anything beyond the users' places is drawn anew for each drop."""
+        return bool(
+            self.channel.scatterers or self.channel.visibility or not self.estimate.is_exact
+        )
+
+    @property
+    def has_positions(self) -> bool:
+        """Whether the users' places are known, as they are not for a channel file alone."""
+        return self.channel.file is None or self.users.file is not None
+
     @model_validator(mode="after")
     def _noise_fits(self) -> Self:
         if self.bandwidth is None:
             self.refuse(("noise_figure_db",), "needs a bandwidth")
         else:
             self.refuse(("noise_power",), "give either this or bandwidth, not both")
-        if self.channel.path_loss and not self.given("noise_power", "bandwidth"):
-            raise BadKeyError(
-                ("channel", "path_loss"),
-                f"the default noise power, {PAPER_NOISE_POWER}, belongs to a channel without path "
-                "loss; give noise_power (such as -94 dBm), or bandwidth and noise_figure_db",
+        if self.channel.path_loss and self.noise == PAPER_NOISE_POWER:
+            cause = (
+                f"the paper's noise power, {PAPER_NOISE_POWER}, belongs to a channel without path "
+                "loss; give noise_power (such as -94 dBm), or bandwidth and noise_figure_db"
             )
+            if self.noise_power is None:
+                raise BadKeyError(("channel", "path_loss"), cause)
+            warn(cause)
+        if self.bandwidth and not (self.channel.path_loss or self.channel.file):
+            warn("thermal noise without channel.path_loss gives an SNR that no real link has")
         return self
+
+    @model_validator(mode="after")
+    def _users_fit_channel(self) -> Self:
+        if not self.has_positions:
+            cause = "generated users are not those of channel.file; give their users.file, or none"
+            if keys := self.users.given(*Users.model_fields):
+                raise BadKeyError(("users", keys[0]), cause)
+            if self.estimate.angle_error:
+                raise BadKeyError(("estimate", "angle_error"), "needs the positions in users.file")
+        return self
+
+    @model_serializer(mode="wrap")
+    def _without_unused_users(self, dump: Any) -> Any:
+        return {k: v for k, v in dump(self).items() if k != "users" or self.has_positions}
 
 
 class Study(Scenario):

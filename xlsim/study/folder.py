@@ -86,7 +86,7 @@ def claim(
         for leftover in folder.glob(f"**/.*{PARTIAL_SUFFIX}"):
             leftover.unlink()
         started = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
-        run = {"started": started, "versions": _versions()}
+        run: dict[str, Any] = {"started": started, "versions": _versions()}
         record = {"format": FORMAT, **entries, "identity": identity, "runs": [*runs, run]}
         write_record(folder, record)
         resolved = config.model_dump(mode="json", exclude_none=True)

@@ -1,5 +1,6 @@
 """Channels from .npy, .npz and MATLAB files. Nothing is unpickled."""
 
+import functools
 import math
 import zipfile
 import zlib
@@ -74,8 +75,9 @@ class ChannelFile:
         h = np.ascontiguousarray(h, dtype=np.result_type(h.dtype, np.complex64))
         return h.conj() if self.conjugate else h
 
+    @functools.cached_property
     def mean_gain(self) -> float:
-        """Return the mean of |h|^2, refusing entries that are not finite on the way."""
+        """The mean of |h|^2. Entries that are not finite are refused on the way."""
         step = max(1, _BLOCK_ENTRIES // (self.num_users * self.array.num_elements))
         total, is_complex = 0.0, False
         for start in range(0, self.num_drops, step):

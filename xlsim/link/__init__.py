@@ -1,0 +1,18 @@
+"""xlsim inside Sionna's link-level chains. This package alone imports Sionna."""
+
+from xlsim.link.adaptation import LinkAdaptation
+from xlsim.link.channel import ApplyStaticChannel, ChannelModel
+from xlsim.link.detectors import GaussianDetector, HardDetector
+from xlsim.link.model import Link
+from xlsim.link.precoding import OFDMPrecoder, PrecodedChannel
+
+__all__ = [
+    "ApplyStaticChannel",
+    "ChannelModel",
+    "GaussianDetector",
+    "HardDetector",
+    "Link",
+    "LinkAdaptation",
+    "OFDMPrecoder",
+    "PrecodedChannel",
+]

@@ -1,0 +1,183 @@
+"""Run a ``Downlink`` on every sub-band of an OFDM grid, between Sionna's shapes and ours."""
+
+from typing import Any
+
+from xlsim import checks, ops, tensors
+from xlsim.downlink import Downlink
+from xlsim.geometry.array import URA
+from xlsim.link import drops
+from xlsim.link.seam import phy
+from xlsim.link.subbands import Subbands
+from xlsim.ops import Tensor
+from xlsim.precoding.base import Precoder
+
+
+class GridPrecoding:
+    """What ``OFDMPrecoder`` and ``PrecodedChannel`` share. They document the arguments.
+
+    Shapes: B drops, U users, M elements, T symbols, F subcarriers, K sub-bands of S subcarriers.
+    The channel has T time steps or one, written T'.
+    """
+
+    def __init__(
+        self, precoder: Any, resource_grid: Any, streams: Any, subband_size: int, array: URA | None
+    ) -> None:
+        checks.instance("resource_grid", resource_grid, phy.ofdm.ResourceGrid)
+        checks.instance("stream_management", streams, phy.mimo.StreamManagement)
+        self.num_users = _count_users(resource_grid, streams)
+        self.num_symbols, self.fft_size = resource_grid.num_ofdm_symbols, resource_grid.fft_size
+        size = checks.integer("subband_size", subband_size, at_most=self.fft_size)
+        self.subbands = Subbands(resource_grid, size)
+        self.downlink = _as_downlink(precoder, self.num_users)
+        self.array = _find_array(self.downlink, array)
+
+    def channel(self, h: Tensor, name: str = "h") -> Tensor:
+        """Sionna's [B, U, 1, 1, M, T', F] to [B, T', F, U * M], with the elements in our order."""
+        self._check_channel(name, list(h.shape))
+        if self.array is not None:
+            h = self.array.from_sionna(h, axis=4)
+        return _grid_first(h, self.num_users * h.shape[4])
+
+    def beams(self, h: Tensor, alpha: Any, positions: Any, groups: Any) -> Tensor:
+        """[B, T', K, M, U]: the precoding matrices with their powers, from ``channel``'s result."""
+        if self.subbands.size > 1:
+            h = ops.take(h, self.subbands.centres, axis=2)
+        batch_size, steps, bands, entries = ops.shape(h)
+        h = ops.reshape(h, (-1, self.num_users, entries // self.num_users))
+        drop = ops.arange(batch_size * steps * bands) // (steps * bands)
+        if positions is not None:
+            positions = drops.check_vectors("positions", positions)
+            positions = ops.take(drops.for_each_drop("positions", positions, batch_size), drop, 0)
+        if groups is not None:
+            groups = tensors.per_user(
+                "groups", groups, ops.full((batch_size, self.num_users), 0, "int32")
+            )
+            groups = ops.take(groups, drop, 0)
+        sent = self.downlink.transmission(
+            positions, groups=groups, h=h, noise_power=self._noise_power(alpha)
+        )
+        amplitude = ops.cast(ops.root(sent.power), self.downlink.real_dtype)
+        g = ops.spoil(ops.scale(sent.beams.matrix(), amplitude[:, None, :]), sent.valid)
+        return ops.reshape(g, (-1, steps, bands, *g.shape[1:]))
+
+    def precode(self, x: Tensor, g: Tensor) -> Tensor:
+        """Sionna's streams [B, 1, U, T, F] to its antenna signals [B, 1, M, T, F]."""
+        wanted = [1, self.num_users, self.num_symbols, self.fft_size]
+        if (
+            list(x.shape[1:]) != wanted
+            or None not in (x.shape[0], g.shape[0])
+            and x.shape[0] != g.shape[0]
+        ):
+            raise ValueError(
+                f"x must have shape [batch, tx, streams, symbols, subcarriers] = "
+                f"{[g.shape[0], *wanted]}, got {list(x.shape)}"
+            )
+        _, steps, bands, elements, users = g.shape
+        reuses, size = self.num_symbols // steps, self.subbands.size
+        # All the symbols that share a matrix go into one product, so that it is never copied.
+        x = self.subbands.split(_grid_first(x, users))
+        x = ops.swapaxes(ops.reshape(x, (-1, steps, reuses, bands, size * users)), 2, 3)
+        x = ops.reshape(x, (-1, steps, bands, reuses * size, users))
+        x = ops.matmul(x, g, transpose_b=True)
+        x = ops.swapaxes(ops.reshape(x, (-1, steps, bands, reuses, size * elements)), 2, 3)
+        x = self.subbands.join(ops.reshape(x, (-1, self.num_symbols, bands, size, elements)))
+        x = _grid_last(x, (1, elements))
+        return x if self.array is None else self.array.to_sionna(x, axis=2)
+
+    def effective(self, h: Tensor, g: Tensor) -> Tensor:
+        """Sionna's effective channel [B, U, 1, 1, U, T, F], on all subcarriers."""
+        _, _, bands, elements, users = g.shape
+        steps, size = h.shape[1], self.subbands.size
+        h = ops.reshape(self.subbands.split(h), (-1, steps, bands, size * users, elements))
+        product = ops.matmul(h, g)
+        product = ops.reshape(product, (-1, product.shape[1], bands, size, users * users))
+        product = self.subbands.join(product)
+        shape = (ops.shape(product)[0], self.num_symbols, *product.shape[2:])
+        return _grid_last(ops.broadcast_to(product, shape), (users, 1, 1, users))
+
+    def _noise_power(self, alpha: Any) -> Tensor | None:
+        """The noise power for which ``alpha`` is the MMSE regularisation, ``U noise / power``."""
+        if alpha is None:
+            return None
+        alpha = ops.convert(alpha, "float64")
+        if any(size != 1 for size in alpha.shape):
+            raise ValueError(f"alpha must be one number, got shape {list(alpha.shape)}")
+        alpha = ops.reshape(alpha, ())
+        tensors.require_power("alpha", alpha)
+        return alpha * self.downlink.tx_power / self.num_users
+
+    def _check_channel(self, name: str, shape: list[int]) -> None:
+        axes = "[batch, rx, rx antennas, tx, tx antennas, symbols, subcarriers]"
+        if len(shape) != 7:
+            raise ValueError(f"{name} must have shape {axes}, got {shape}")
+        if shape[2] != 1:
+            raise ValueError(f"xlsim serves receivers with 1 antenna, but {name} has {shape[2]}")
+        if self.array is not None and shape[4] != self.array.num_elements:
+            raise ValueError(
+                f"the array has {self.array.num_elements} elements, but {name} has {shape[4]} "
+                "transmit antennas. A PanelArray must be one panel with polarization='single'."
+            )
+        steps = shape[5] if shape[5] == 1 else self.num_symbols
+        wanted = [shape[0], self.num_users, 1, 1, shape[4], steps, self.fft_size]
+        if shape != wanted:
+            raise ValueError(
+                f"{name} must have shape {axes} = {wanted} (a static one has 1 symbol), got {shape}"
+            )
+
+
+def _grid_first(x: Tensor, size: int) -> Tensor:
+    """[B, ..., T, F] to [B, T, F, size]."""
+    steps, carriers = x.shape[-2:]
+    x = ops.swapaxes(ops.reshape(x, (-1, size, steps * carriers)))
+    return ops.reshape(x, (-1, steps, carriers, size))
+
+
+def _grid_last(x: Tensor, sizes: tuple[int, ...]) -> Tensor:
+    """[B, T, F, N] to [B, *sizes, T, F]."""
+    _, steps, carriers, size = x.shape
+    x = ops.swapaxes(ops.reshape(x, (-1, steps * carriers, size)))
+    return ops.reshape(x, (-1, *sizes, steps, carriers))
+
+
+def _count_users(resource_grid: Any, streams: Any) -> int:
+    """The number of users, if Sionna's stream layout is one that we serve."""
+    if streams.num_tx != 1:
+        raise ValueError(f"xlsim has 1 transmitter, but stream_management has {streams.num_tx}")
+    if streams.num_streams_per_tx != streams.num_rx or not streams.rx_tx_association.all():
+        raise ValueError(
+            f"xlsim sends 1 stream to each receiver, but stream_management has "
+            f"{streams.num_streams_per_tx} streams for {streams.num_rx_per_tx} receivers. "
+            "Use StreamManagement(np.ones([num_users, 1]), num_users)."
+        )
+    if (resource_grid.num_tx, resource_grid.num_streams_per_tx) != (1, streams.num_rx):
+        raise ValueError(
+            f"resource_grid must have num_tx=1 and num_streams_per_tx={streams.num_rx}, "
+            f"got {resource_grid.num_tx} and {resource_grid.num_streams_per_tx}"
+        )
+    return int(streams.num_rx)
+
+
+def _as_downlink(precoder: Any, num_users: int) -> Downlink:
+    if isinstance(precoder, Precoder):  # as in Sionna: unit power for each stream, and alpha = 0
+        return Downlink(None, precoder, tx_power=float(num_users), noise_power=0.0)
+    if not isinstance(precoder, Downlink):
+        raise ValueError(
+            f"precoder must be a precoder such as xlsim.ZF(), or a Downlink, got {precoder!r}"
+        )
+    if getattr(precoder.scheduler, "orthogonal", False):
+        raise ValueError(
+            "an OFDM grid sends all streams at once, so its scheduler cannot have orthogonal=True. "
+            "xlsim.link.Link gives each group its own slot."
+        )
+    return precoder
+
+
+def _find_array(downlink: Downlink, given: URA | None) -> URA | None:
+    """The array whose order the elements must be put in; None if no part knows of one."""
+    checks.instance("array", given, URA, optional=True)
+    parts = (downlink.precoder, downlink.scheduler, downlink.channel)
+    found = [given, *(getattr(part, "array", None) for part in parts)]
+    arrays = [array for array in found if isinstance(array, URA)]
+    if len(set(arrays)) > 1:
+        raise ValueError(f"array is {arrays[0]}, but the precoder was made for {arrays[-1]}")
+    return arrays[0] if arrays else None

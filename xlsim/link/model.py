@@ -1,0 +1,177 @@
+"""The narrowband link from bits to bits."""
+
+from typing import Any
+
+from xlsim import checks, ops
+from xlsim.downlink import Downlink
+from xlsim.layer import Layer
+from xlsim.link import drops, equalisation
+from xlsim.link.detectors import GaussianDetector, check_bits_per_symbol
+from xlsim.link.modem import Modem
+from xlsim.ops import Tensor
+
+
+class Link(Layer):
+    """Bits, LDPC, QAM, precoder, channel, noise, detector and decoder, for Sionna's ``sim_ber``.
+
+    ``y = h @ g @ diag(sqrt(power)) @ s + n``, with one block of symbols for each user and drop.
+
+    ``Eb/N0 = tx_power / (U * bits per symbol * code rate * noise_power)`` counts energy at the
+    transmitter. It sets the noise, which is thus the same for every precoder and schedule.
+
+    Args:
+        downlink: Its channel, estimator, scheduler, precoder, powers and precision apply.
+        users: A layer such as ``ClusteredUsers``, or positions [U, 3] or [B, U, 3]. None if
+            ``run`` will be given them.
+        num_bits_per_symbol: 2 for QPSK, 4 for 16-QAM, and so on up to 10.
+        num_symbols: The data symbols in a block.
+        coderate: The rate of a 5G LDPC code that fills the block, or None for no code.
+        detector: ``detector(y, variance)`` gives LLRs [B, U, N * bits] from the equalised symbols
+            [B, U, N] and their variance [B, U, 1]. By default a ``GaussianDetector``.
+        num_pilots: 0 if users know their gain and interference, else the pilot symbols from which
+            they estimate both: at least one for each user.
+        group_by_cluster: Use the clusters of ``users`` as the groups.
+        decoder_iterations: Of belief propagation.
+    """
+
+    def __init__(
+        self,
+        downlink: Downlink,
+        users: Any = None,
+        num_bits_per_symbol: int = 2,
+        num_symbols: int = 256,
+        coderate: float | None = None,
+        detector: Any = None,
+        num_pilots: int = 0,
+        group_by_cluster: bool = False,
+        decoder_iterations: int = 20,
+        **kwargs: Any,
+    ) -> None:
+        precision = checks.instance("downlink", downlink, Downlink).precision
+        if kwargs.setdefault("precision", precision) != precision:
+            raise ValueError(
+                f"precision is {kwargs['precision']!r}, but the downlink's is {precision!r}"
+            )
+        super().__init__(**kwargs)
+        self.downlink = downlink
+        self.users = None if users is None else drops.check_users(users)
+        self.num_bits_per_symbol = check_bits_per_symbol(num_bits_per_symbol)
+        self.num_symbols = checks.integer("num_symbols", num_symbols)
+        self.coderate = coderate
+        self.num_pilots = checks.integer("num_pilots", num_pilots, at_least=0)
+        self.group_by_cluster = checks.flag("group_by_cluster", group_by_cluster)
+        self.decoder_iterations = checks.integer("decoder_iterations", decoder_iterations)
+        if group_by_cluster and not callable(users):
+            raise ValueError("group_by_cluster needs users that are a layer such as ClusteredUsers")
+        if detector is None:
+            detector = GaussianDetector(num_bits_per_symbol, precision=precision)
+        if not callable(detector) or isinstance(detector, type):
+            raise ValueError(f"detector must be a layer or a function, got {detector!r}")
+        if getattr(detector, "precision", precision) != precision:
+            raise ValueError(
+                f"the detector's precision is {detector.precision!r}, "
+                f"but the downlink's is {precision!r}"
+            )
+        self.detector = detector
+        self.compilable = downlink.compilable
+        self._modem = Modem(
+            self.num_bits_per_symbol, self.num_symbols, coderate, decoder_iterations, precision
+        )
+
+    def call(self, batch_size: Any, ebno_db: Any = None) -> tuple[Tensor, Tensor]:
+        """The bits sent and the bits decoded, each [B, U, k], as ``sim_ber`` wants them."""
+        out = self.run(batch_size, ebno_db)
+        return out["bits"], out["decoded"]
+
+    def run(
+        self,
+        batch_size: Any = None,
+        ebno_db: Any = None,
+        *,
+        positions: Any = None,
+        groups: Any = None,
+        h: Any = None,
+        first_drop: Any = None,
+    ) -> dict[str, Tensor]:
+        """Send one block to each user of each drop, and return every stage.
+
+        Args:
+            batch_size: The number of drops to take from ``users``.
+            ebno_db: One value or [B]; infinite for no noise. None keeps the downlink's noise.
+            positions, groups, h, first_drop: As for ``Downlink``. ``positions`` or ``h`` take the
+                place of ``batch_size`` and ``users``.
+
+        Returns:
+            "bits" and "decoded" [B, U, k]; "coded" and "llr" [B, U, n]; "symbols" and "equalised"
+            [B, U, N]; "ber", "ser", "bler", "evm" and "flagged" [B, U]; "valid" [B].
+        """
+        if positions is None and h is None:
+            if self.users is None:
+                raise ValueError("this Link has no users: pass positions= or h= to run()")
+            positions, clusters = drops.draw(self.users, batch_size, first_drop)
+            groups = clusters if groups is None and self.group_by_cluster else groups
+        elif batch_size is not None:
+            raise ValueError("give batch_size, or positions or h, but not both")
+        elif self.group_by_cluster and groups is None:
+            raise ValueError("with group_by_cluster, pass groups= along with positions or h")
+        noise_power = self._noise_power(ebno_db, positions if h is None else h)
+        sent = self.downlink.transmission(
+            positions, groups=groups, h=h, noise_power=noise_power, first_drop=first_drop
+        )
+        amplitude = ops.cast(ops.root(sent.power), self.real_dtype)
+        coupling = ops.scale(ops.cast(sent.effective, self.complex_dtype), amplitude[:, None, :])
+        noise_power = ops.reshape(ops.cast(sent.noise_power, self.real_dtype), (-1, 1, 1))
+
+        bits, coded, symbols = self._modem.send(*ops.shape(coupling)[:2])
+        y = self._modem.awgn(ops.matmul(coupling, symbols), noise_power)
+        y, variance = equalisation.equalise(y, *self._knowledge(coupling, noise_power))
+        llr = self._detect(y, variance)
+        out = {"bits": bits, "coded": coded, "symbols": symbols, "equalised": y, "llr": llr}
+        out["decoded"] = self._modem.decode(llr)
+        rates = {name: ops.spoil(x, sent.valid) for name, x in self._error_rates(out).items()}
+        flagged = sent.beams.flagged | ~sent.valid[:, None]
+        return out | rates | {"flagged": flagged, "valid": sent.valid}
+
+    def _noise_power(self, ebno_db: Any, per_user: Any) -> Tensor | None:
+        """The noise power that ``ebno_db`` stands for, given any tensor [B, U, ...]."""
+        if ebno_db is None:
+            return None
+        ebno_db, shape = ops.convert(ebno_db, "float64"), ops.convert(per_user).shape
+        if len(shape) != 3:
+            raise ValueError(
+                f"positions and h must have the axes [drops, users, ...], got {list(shape)}"
+            )
+        ops.require(ebno_db > float("-inf"), "ebno_db must be a number or infinity", ebno_db)
+        bits_per_channel_use = shape[1] * self._modem.num_bits / self.num_symbols
+        return self.downlink.tx_power / bits_per_channel_use * 10 ** (-ebno_db / 10)
+
+    def _knowledge(self, coupling: Tensor, noise_power: Tensor) -> tuple[Tensor, Tensor]:
+        """Each user's gain, and its interference plus noise, as the user sees them."""
+        if not self.num_pilots:
+            return equalisation.known_gain(coupling, noise_power)
+        pilots = equalisation.pilot_sequences(coupling.shape[1], self.num_pilots)
+        pilots = ops.convert(pilots, self.complex_dtype)
+        received = self._modem.awgn(ops.matmul(coupling, pilots), noise_power)
+        return equalisation.estimated_gain(received, pilots)
+
+    def _detect(self, y: Tensor, variance: Tensor) -> Tensor:
+        llr = self.detector(y, variance)
+        wanted = [y.shape[1], self._modem.num_coded_bits]
+        if list(llr.shape[1:]) != wanted:
+            raise ValueError(
+                f"the detector must return {self.num_bits_per_symbol} LLRs for each symbol, of "
+                f"shape [drops, {wanted[0]}, {wanted[1]}], got {list(llr.shape)}"
+            )
+        return ops.cast(llr, self.real_dtype)
+
+    def _error_rates(self, out: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Each [B, U]. Symbol errors are counted before the decoder, the others after it."""
+        wrong = out["bits"] != out["decoded"]
+        raw = (out["llr"] > 0) != (out["coded"] > 0)
+        raw = ops.reshape(raw, (-1, raw.shape[1], self.num_symbols, self.num_bits_per_symbol))
+        return {
+            "ber": ops.mean(ops.cast(wrong, self.real_dtype), -1),
+            "ser": ops.mean(ops.cast(ops.any(raw, -1), self.real_dtype), -1),
+            "bler": ops.cast(ops.any(wrong, -1), self.real_dtype),
+            "evm": ops.root(ops.mean(ops.abs2(out["equalised"] - out["symbols"]), -1)),
+        }

@@ -126,7 +126,7 @@ def _name(cell: str) -> int | str:
             return int(number)
     except ValueError:
         pass
-    return " ".join(unicodedata.normalize("NFC", cell).casefold().split())
+    return " ".join(unicodedata.normalize("NFC", cell).casefold().split()).rstrip(".")
 
 
 def _arrange(table: Table) -> np.ndarray:
@@ -155,4 +155,9 @@ def _arrange(table: Table) -> np.ndarray:
             f"drop {table.cells['drop'][row]!r} has {sizes[drops[row]]} users and another has "
             f"{usual}; all drops need the same number",
         )
+    appearances = np.bincount(users)[users]
+    if appearances.max() == len(sizes) > appearances.min():
+        row = int(appearances.argmin())
+        cause = f"user {table.cells['user'][row]!r} is not in every drop; is the name mistyped?"
+        warn(str(table.error(row, cause)))
     return order.reshape(len(sizes), -1)

@@ -16,6 +16,7 @@ MAX_BYTES = 128e6
 MAX_TITLE_LINES = 100
 
 _DELIMITERS = ",;\t| "
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # as East Asian keyboards type
 _HEADING = re.compile(r"(.*?)\s*(?:[(\[](?:in )?(.*)[)\]]|(?:/| in )(.*))?", re.DOTALL)
 _FOOTER = re.compile(r"((grand |sub)?totals?|sum|mean|average):?", re.IGNORECASE)
 
@@ -89,7 +90,7 @@ def read_table(path: Path, columns: dict[str, Column], required: list[tuple[str,
     Raises:
         ValueError: With the file and line, for a bad header or a row that does not fit it.
     """
-    text, _ = read_text(path, MAX_BYTES)
+    text = read_text(path, MAX_BYTES)[0].translate(_FULL_WIDTH)
     start, delimiter, headings = _find_header(path, text, columns, required)
     indices, column_units = _read_header(f"{path}, line {start}", headings, columns)
     table = Table(path, delimiter, column_units, {name: [] for name in indices}, [])
@@ -107,7 +108,7 @@ def read_table(path: Path, columns: dict[str, Column], required: list[tuple[str,
         if len(row) < len(headings) or any(row[len(headings) :]):
             hint = "; are these decimal commas?" * (delimiter == "," and len(row) > len(headings))
             raise ValueError(
-                f"{where}: {len(row)} cells, but the header has {len(headings)} columns{hint}"
+                f"{where}: {len(row)} cell(s), but the header has {len(headings)} columns{hint}"
             )
         if not table.lines and _take_units(table, {n: row[indices[n]] for n in numeric}, columns):
             continue
@@ -235,10 +236,11 @@ def _take_units(table: Table, cells: dict[str, str], columns: dict[str, Column])
         found = {
             name: units.find_unit(cell.strip("()[]"), columns[name].kind or "number")
             for name, cell in cells.items()
+            if cell not in ("", "-")
         }
     except ValueError:
         return False
-    if any(table.units[name] not in ("", unit) for name, unit in found.items()):
+    if not found or any(table.units[name] not in ("", unit) for name, unit in found.items()):
         return False
     table.units.update(found)
     return True

@@ -21,6 +21,10 @@ MAX_VALUES = 100_000
 Keys = tuple[str | int, ...]
 
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
+_COMMA = (
+    "a comma between digits is ambiguous here; "
+    "write decimals with a point, and a space after each comma"
+)
 _STANDARD_TAG = re.compile(r"tag:yaml.org,2002:(str|int|float|bool|null|seq|map)")
 
 
@@ -124,11 +128,7 @@ class _Reader:
         ]
         tight = [bool(re.fullmatch(r"\d,\d", joint)) for joint in joints]
         if any(tight) and any(re.search(r",\s", joint) for joint in joints):
-            raise self.error(
-                node.start_mark,
-                "a comma between digits is ambiguous in this list; "
-                "write decimals with a point, and a space after each comma",
-            )
+            raise self.error(node.start_mark, _COMMA)
         for index, item in enumerate(node.value):
             self.remember((*keys, index), item)
         return [self.value(item, (*keys, index)) for index, item in enumerate(node.value)]
@@ -141,6 +141,8 @@ class _Reader:
             key, mark = key_node.value, key_node.start_mark
             if not isinstance(key, str):
                 raise self.error(mark, "a key must be a name, not a list or mapping")
+            if re.fullmatch(r"\d,\d", self.text[mark.index - 2 : mark.index + 1]):
+                raise self.error(mark, _COMMA)
             if key in lines:
                 raise self.error(mark, f"duplicate key {key!r}, first given on line {lines[key]}")
             lines[key] = mark.line + 1

@@ -1,0 +1,104 @@
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+
+import xlsim
+from xlsim.study.inputs import channels
+from xlsim.study.inputs.channels import ChannelFile
+
+ARRAY = xlsim.URA(3, 2, 2e9)
+AXES = ["drop", "user", "antenna"]
+H = np.random.default_rng(0).normal(size=(5, 4, 6, 2)) @ [1, 1j]
+
+
+def save_matlab_73(path, h):
+    """Write as MATLAB does: a text header, axes reversed, and pairs for complex numbers."""
+    pairs = np.rec.fromarrays([h.real.T, h.imag.T], names=["real", "imag"])
+    with h5py.File(path, "w", userblock_size=512) as file:
+        file.create_dataset("h", data=pairs).attrs["MATLAB_class"] = b"double"
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+
+
+SAVE = {
+    "h.npy": np.save,
+    "fortran.npy": lambda path, h: np.save(path, np.asfortranarray(h).astype(">c16")),
+    "h.npz": lambda path, h: np.savez_compressed(path, h=h),
+    "h.mat": lambda path, h: scipy.io.savemat(path, {"h": h}),
+    "v73.mat": save_matlab_73,
+}
+
+
+@pytest.mark.parametrize("name", SAVE)
+def test_every_format_and_axis_order_gives_the_same_channel(tmp_path, name):
+    SAVE[name](tmp_path / name, H.transpose(2, 0, 1))
+    file = ChannelFile(tmp_path / name, ARRAY, ["antenna", "drop", "user"], "xlsim")
+    assert (file.num_drops, file.num_users) == (5, 4)
+    np.testing.assert_array_equal(file.read(1, 3), H[1:3])
+    assert file.mean_gain == pytest.approx(np.mean(abs(H) ** 2))
+
+
+@pytest.mark.parametrize(
+    ("order", "elements"),
+    [("vertical_first", [0, 3, 1, 4, 2, 5]), ("sionna", [3, 0, 4, 1, 5, 2])],
+)
+def test_antenna_orders(tmp_path, order, elements):
+    np.save(tmp_path / "h.npy", H[..., elements])
+    np.testing.assert_array_equal(ChannelFile(tmp_path / "h.npy", ARRAY, AXES, order).read(0, 5), H)
+
+
+def test_one_conjugated_drop_with_two_antenna_axes(tmp_path):
+    np.save(tmp_path / "h.npy", H[0].reshape(4, 1, 2, 3).T.conj())
+    axes = ["horizontal", "vertical", "other", "user"]
+    file = ChannelFile(tmp_path / "h.npy", ARRAY, axes, conjugate=True)
+    np.testing.assert_array_equal(file.read(0, 1), H[:1])
+
+
+@pytest.mark.parametrize("name", ["h.mat", "v73.mat"])
+def test_matlab_leaves_out_a_last_axis_of_length_one(tmp_path, name):
+    SAVE[name](tmp_path / name, H[0])
+    file = ChannelFile(tmp_path / name, ARRAY, ["user", "antenna", "drop"], "xlsim")
+    np.testing.assert_array_equal(file.read(0, 1), H[:1])
+
+
+class MakesFile:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return self.path.touch, ()
+
+
+@pytest.mark.parametrize("name", ["h.npy", "h.npz"])
+def test_nothing_is_unpickled(tmp_path, name):
+    SAVE[name](tmp_path / name, np.array([MakesFile(tmp_path / "unpickled")]))
+    with pytest.raises(ValueError, match="never unpickled"):
+        ChannelFile(tmp_path / name, ARRAY, AXES, "xlsim")
+    assert not (tmp_path / "unpickled").exists()
+
+
+@pytest.mark.parametrize("name", SAVE)
+@pytest.mark.parametrize("share", [0, 0.1, 0.8])
+def test_a_truncated_file_is_named(tmp_path, name, share):
+    path = tmp_path / name
+    SAVE[name](path, H)
+    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
+    with pytest.raises(ValueError, match=name):
+        ChannelFile(path, ARRAY, AXES, "xlsim").read(0, 5)
+
+
+def test_wrong_contents_are_explained(tmp_path, monkeypatch):
+    path = tmp_path / "h.npz"
+    np.savez(path, good=H, swapped=H.swapaxes(1, 2), holes=np.where(H[2, 1, 0] == H, np.nan, H))
+    with pytest.raises(ValueError, match=r"name one as channel\.variable"):
+        ChannelFile(path, ARRAY, AXES, "xlsim")
+    with pytest.raises(ValueError, match="did you mean 'good'"):
+        ChannelFile(path, ARRAY, AXES, "xlsim", "god")
+    with pytest.raises(ValueError, match="antenna axis has length 4, expected 6"):
+        ChannelFile(path, ARRAY, AXES, "xlsim", "swapped")
+    with pytest.raises(ValueError, match="NaN or infinity in drop 2, user 1"):
+        _ = ChannelFile(path, ARRAY, AXES, "xlsim", "holes").mean_gain
+    monkeypatch.setattr(channels, "MAX_LOADED_BYTES", 1000)
+    with pytest.raises(ValueError, match=r"unpacks to 1\.92 kB and the limit is 1 kB"):
+        ChannelFile(path, ARRAY, AXES, "xlsim", "good")

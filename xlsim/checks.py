@@ -13,7 +13,9 @@ def integer(name: str, value: Any, at_least: int = 1, at_most: float = math.inf)
     """A whole number within limits."""
     whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not (whole and at_least <= value <= at_most):
-        limit = f"of at least {at_least}" if at_most == math.inf else f"from {at_least} to {at_most}"
+        limit = (
+            f"of at least {at_least}" if at_most == math.inf else f"from {at_least} to {at_most}"
+        )
         raise ValueError(f"{name} must be an integer {limit}, got {value!r}")
     return int(value)
 
@@ -74,3 +76,13 @@ def seed(value: Any) -> int:
 def spread(name: str, value: Any, limit: float) -> float:
     """The half-width of a range of angles, in degrees."""
     return number(name, value, at_least=0, at_most=limit)
+
+
+def decibels(name: str, value: Any) -> float:
+    """A ratio in dB whose linear value single precision can hold."""
+    return number(name, value, at_least=-300, at_most=300)
+
+
+def regularization(value: Any) -> float | None:
+    """What a precoder adds to the diagonal of a Gram matrix; None stands for the MMSE value."""
+    return None if value is None else number("regularization", value, at_least=0)

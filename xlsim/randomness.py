@@ -40,7 +40,9 @@ class Draws:
         """[B, *shape] float64, uniform between ``low`` and ``high``."""
         digest = hashlib.sha256(f"{self.seed} {purpose}".encode()).digest()
         key = ops.convert(int.from_bytes(digest[:8], "big", signed=True), "int64")
-        words = split_mix(split_mix(key, self.drops)[:, None], ops.arange(math.prod(shape), "int64"))
+        words = split_mix(
+            split_mix(key, self.drops)[:, None], ops.arange(math.prod(shape), "int64")
+        )
         unit = (ops.cast(ops.shift_right(words, 12), "float64") + 0.5) * 2.0**-52
         return low + (high - low) * ops.reshape(unit, (-1, *shape))
 

@@ -67,10 +67,9 @@ class View:
         h = ops.reshape(h, (-1, h.shape[1], self.array.num_vertical, self.array.num_horizontal))
         return ops.swapaxes(h) if self.sideways else h
 
-    def steering(self, elevations: Tensor) -> Tensor:
-        """[..., rows] complex128: plane waves along a column, from elevations [..., 1 or rows]."""
-        heights = ops.convert(self.heights / self.array.wavelength)
-        return ops.phasor(ops.sin(elevations) * heights, "float64")
+    def steering(self, sines: Tensor) -> Tensor:
+        """[..., rows] complex128: plane waves on a column, from sin(elevation) [..., 1 or rows]."""
+        return ops.phasor(sines * ops.convert(self.heights / self.array.wavelength), "float64")
 
     def row_elevations(self, positions: Tensor) -> Tensor:
         """[B, U, rows]: a user's elevation from each element of a row, averaged over the row."""

@@ -179,6 +179,16 @@ def matmul(a: Tensor, b: Tensor, transpose_b: bool = False) -> Tensor:
     return complex(reals - imags, sums - reals - imags)
 
 
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """The sum of ``a * b`` over the last axis, for complex tensors."""
+    if not is_compiling():
+        return sum(a * b, -1)
+    return complex(
+        sum(real(a) * real(b) - imag(a) * imag(b), -1),
+        sum(real(a) * imag(b) + imag(a) * real(b), -1),
+    )
+
+
 def gram(h: Tensor) -> Tensor:
     """``h @ h^H``, from two real products in place of four."""
     both = real(h) + imag(h)
@@ -209,7 +219,9 @@ def while_loop(
 
     def step(*before: Tensor) -> tuple:
         after = body(*before)
-        return tuple(tf.ensure_shape(new, old.shape) for new, old in zip(after, before, strict=True))
+        return tuple(
+            tf.ensure_shape(new, old.shape) for new, old in zip(after, before, strict=True)
+        )
 
     return tuple(tf.while_loop(condition, step, state, maximum_iterations=limit))
 

@@ -1,0 +1,1 @@
+"""From positions to channels: wavefronts, gains, scatterers, and errors of the estimate."""

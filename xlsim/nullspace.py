@@ -1,0 +1,98 @@
+"""Zero-forcing from a Gram matrix, safe when some users cannot be told apart.
+
+A Cholesky factorisation fails as a whole when two users coincide. Here the users are eliminated
+one by one, and one that depends on those before it is set aside. It then shares the beams of the
+users it depends on, and all others keep their nulls.
+"""
+
+from typing import NamedTuple
+
+from xlsim import ops
+from xlsim.ops import Tensor
+
+# A user is flagged when nulling the others leaves less than this share of its gain.
+FLAG_BELOW = 1e-3
+
+# The smallest share that counts as independent, by the types of the vectors and their Gram matrix.
+_TOLERANCES = {
+    ("complex64", "complex64"): 1e-5,
+    ("complex64", "complex128"): 1e-11,
+    ("complex128", "complex128"): 1e-13,
+}
+
+# A dependent user ignores the users that make up less than this share of it.
+_INVOLVED = 1e-4
+
+
+class Inverse(NamedTuple):
+    """The result of ``invert``.
+
+    Attributes:
+        matrix: [B, U, U] complex128. ``h^H @ matrix`` holds the zero-forcing beams.
+        residual: [B, U]: the share of a user's gain that is orthogonal to all other users.
+    """
+
+    matrix: Tensor
+    residual: Tensor
+
+
+def invert(gram: Tensor, source_dtype: str) -> Inverse:
+    """Invert Gram matrices [B, U, U] of vectors that had the type ``source_dtype``."""
+    tolerance = _TOLERANCES[source_dtype, ops.dtype(gram)]
+    gram = ops.cast(gram, "complex128")
+    lengths = ops.ratio(1.0, ops.root(ops.diagonal(ops.real(gram))))
+    scaling = lengths[:, :, None] * lengths[:, None, :]
+    table, independent = _sweep(ops.scale(gram, scaling), tolerance)
+
+    rows, columns = independent[:, :, None], independent[:, None, :]
+    inverse = ops.keep(table, rows & columns)
+    # Column d: the dependent user d as a combination of independent ones.
+    involved = rows & ~columns & (ops.abs2(table) > _INVOLVED)
+    matrix = ops.cond(
+        ops.any(involved),
+        lambda: inverse - ops.matmul(inverse, ops.keep(table, involved)),
+        lambda: inverse,
+    )
+    residual = ops.keep(ops.ratio(1.0, ops.diagonal(ops.real(inverse))), ~ops.any(involved, -1))
+    return Inverse(ops.scale(matrix, scaling), residual)
+
+
+def _sweep(gram: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
+    """Gauss-Jordan elimination in its Hermitian form, the sweep operator (Goodnight, 1979).
+
+    For the set S of independent users and the rest D, the table ends with ``inv(G_SS)`` in its
+    (S, S) block and ``-inv(G_SS) G_SD`` in its (S, D) block. Returns it, and S as a mask.
+    """
+    size = gram.shape[-1]
+
+    def eliminate(user: Tensor, real: Tensor, imag: Tensor, swept: Tensor) -> tuple[Tensor, ...]:
+        here = ops.cast(ops.arange(size) == user, "float64")
+        x, y = ops.take(real, user, 1), ops.take(imag, user, 1)
+        pivot = ops.take(x, user, 1)[:, None]
+        # Rounding errors reach the pivot multiplied by the user's coefficients in those before it.
+        accept = pivot > tolerance * (1 + ops.sum(swept * (x * x + y * y), -1, keepdims=True))
+        weight = ops.ratio(1.0, ops.keep(pivot, accept))
+        x = x - here  # makes one rank-one update serve for the pivot's row and column too
+        u, v = (weight * x)[:, :, None], (weight * y)[:, :, None]
+        x, y = x[:, None, :], y[:, None, :]
+        return real - (u * x + v * y), imag - (u * y - v * x), swept + ops.keep(here, accept)
+
+    none = ops.full(ops.shape(gram)[:2], 0, "float64")
+    real, imag, swept = ops.repeat(size, eliminate, (ops.real(gram), ops.imag(gram), none))
+    return ops.complex(2 * swept[:, None] * ops.eye(size, "float64") - real, -imag), swept > 0
+
+
+def null_others(vectors: Tensor, among: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Zero-force short vectors [B, U, N], in double precision.
+
+    Args:
+        vectors: One channel for each user.
+        among: [B, U, U] bool: which users null each other. None: all.
+
+    Returns:
+        Unit-norm beams [B, U, N] complex128, and the residuals [B, U] of ``Inverse``.
+    """
+    exact = ops.cast(vectors, "complex128")
+    gram = ops.gram(exact)
+    matrix, residual = invert(gram if among is None else ops.keep(gram, among), ops.dtype(vectors))
+    return ops.normalise(ops.matmul(ops.swapaxes(matrix), ops.conj(exact))), residual

@@ -1,0 +1,1 @@
+"""From channels to beams and powers. One file for each precoder."""

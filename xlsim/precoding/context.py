@@ -1,0 +1,91 @@
+"""What a precoder may know beside the channel, and the checks that precoders share."""
+
+import dataclasses
+from typing import Any
+
+from xlsim import ops, tensors
+from xlsim.ops import Tensor
+from xlsim.scheduling.schedule import Schedule
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Context:
+    """The checked arguments of a call to the precoder called ``owner``.
+
+    Attributes:
+        positions: [B, U, 3] float64, or None.
+        schedule: None serves all users at once.
+        noise_power: [B, 1] float64, or None.
+        tx_power: [B, 1] float64.
+        valid: [B] bool: the drops whose arguments passed their checks.
+    """
+
+    owner: str
+    num_users: int
+    positions: Tensor | None
+    schedule: Schedule | None
+    noise_power: Tensor | None
+    tx_power: Tensor
+    valid: Tensor
+
+    @classmethod
+    def check(
+        cls, owner: str, h: Tensor, positions: Any, schedule: Any, noise_power: Any, tx_power: Any
+    ) -> "Context":
+        tx_power = tensors.per_drop("tx_power", 1.0 if tx_power is None else tx_power, h)
+        valid = tensors.require_power("tx_power", tx_power)
+        if noise_power is not None:
+            noise_power = tensors.per_drop("noise_power", noise_power, h)
+            valid &= tensors.require_power("noise_power", noise_power)
+        if positions is not None:
+            positions = tensors.as_positions(positions, h)
+            valid &= tensors.require_finite("positions", positions)
+        if schedule is not None:
+            schedule = Schedule(*map(ops.convert, schedule))
+            tensors.per_user("the schedule's groups", schedule.groups, h)
+            valid &= schedule.valid
+        return cls(owner, h.shape[1], positions, schedule, noise_power, tx_power, valid)
+
+    @property
+    def together(self) -> Tensor:
+        """[B or 1, U, U] bool: whether two users share a slot."""
+        if self.schedule is None:
+            return ops.full((1, self.num_users, self.num_users), True, "bool")
+        return ops.same(self.schedule.slots)
+
+    def noise_to_power(self) -> Tensor:
+        """[B, 1]: ``noise_power / tx_power``, or 0 where nothing is sent."""
+        if self.noise_power is None:
+            raise ValueError(
+                f"{self.owner} needs noise_power: pass it in the call, or use Downlink"
+            )
+        return ops.ratio(self.noise_power, self.tx_power)
+
+    def regularised(self, gram: Tensor, regularization: float | None) -> Tensor:
+        """``gram + alpha I``. None takes the MMSE value: users of the slot times noise over power."""
+        alpha: Any = regularization
+        if alpha is None:
+            alpha = (ops.count(self.together, dtype="float64") * self.noise_to_power())[..., None]
+        load = ops.cast(alpha * ops.eye(self.num_users, "float64"), ops.real_dtype(gram))
+        return ops.complex(ops.real(gram) + load, ops.imag(gram))
+
+    def require_room(self, limit: int, name: str, among: Tensor | None = None) -> Tensor:
+        """[B]: the drops with at most ``limit`` users in a slot, or in a set of ``among``."""
+        rule = f"{self.owner} can null at most {name}={limit} users at once"
+        if self.num_users <= limit:
+            return self.valid
+        if self.schedule is None:
+            raise ValueError(f"{rule}, got {self.num_users}")
+        sizes = ops.max(ops.count(self.together if among is None else among), -1)
+        return ops.require(sizes <= limit, rule, sizes)
+
+
+def require_readable(*readings: Tensor) -> Tensor:
+    """[B]: the drops in which what a precoder read of ``h``, [B, U, ...] complex, is finite."""
+    energy = sum(ops.sum(ops.abs2(x), tuple(range(2, len(x.shape)))) for x in readings)
+    return require_finite_energy(energy)
+
+
+def require_finite_energy(energy: Tensor) -> Tensor:
+    """[B]: the drops in which the power [B, U] of each user's channel is finite."""
+    return ops.require(ops.is_finite(energy), "the channel h must be finite", energy)

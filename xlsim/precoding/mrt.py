@@ -1,0 +1,16 @@
+"""Maximum-ratio transmission."""
+
+from xlsim import ops
+from xlsim.ops import Tensor
+from xlsim.precoding.base import Precoder
+from xlsim.precoding.beams import Beams, DenseBeams
+from xlsim.precoding.context import Context, require_finite_energy
+
+
+class MRT(Precoder):
+    """``g = h^H`` with unit columns: the most signal, with no regard for interference."""
+
+    def _design(self, h: Tensor, context: Context) -> Beams:
+        energy = ops.sum(ops.abs2(h), -1)
+        g = ops.swapaxes(ops.normalise(ops.conj(h)))
+        return DenseBeams(g=g, flagged=energy == 0, valid=require_finite_energy(energy))

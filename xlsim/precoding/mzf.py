@@ -1,0 +1,102 @@
+"""Mean-angle based zero-forcing."""
+
+import dataclasses
+from typing import Any
+
+from xlsim import checks, nullspace, ops
+from xlsim.geometry.array import URA
+from xlsim.geometry.view import View
+from xlsim.ops import Tensor
+from xlsim.precoding.base import Precoder
+from xlsim.precoding.beams import Beams, GroupBeams, KroneckerBeams
+from xlsim.precoding.context import Context, require_readable
+from xlsim.scheduling import subarrays
+from xlsim.scheduling.schedule import Schedule
+from xlsim.scheduling.scheduler import ElevationScheduler
+
+
+class MZF(Precoder):
+    """``g[:, u] = kron(vertical beam of the user's group, horizontal beam of the user)``.
+
+    Each group has a band of rows. Its vertical beam nulls the mean elevations of the other groups,
+    and the horizontal beams zero-force its own users. Of the channel it reads only each user's mean
+    over the rows of that band. Without a schedule it runs Algorithm 1; without positions it takes
+    the elevations from the central column of the channel.
+
+    Args:
+        array: The base station's array.
+        align_rows: Whether each row is turned to the phase of its central element before the rows
+            are averaged. As the paper writes it (False), they partly cancel.
+        axis: "elevation", or "azimuth" to exchange the roles of rows and columns.
+    """
+
+    def __init__(
+        self, array: URA, align_rows: bool = False, axis: str = "elevation", **kwargs: Any
+    ) -> None:
+        super().__init__(**kwargs)
+        self.view = View(array, axis)
+        self.array, self.axis = array, axis
+        self.align_rows = checks.flag("align_rows", align_rows)
+        self.default_scheduler = ElevationScheduler(array, axis=axis, precision=self.precision)
+
+    def _design(self, h: Tensor, context: Context) -> Beams:
+        view, positions = self.view, context.positions
+        if positions is None:
+            positions = view.apparent_positions(h)
+        schedule = context.schedule or self.default_scheduler(positions)
+        context = dataclasses.replace(context, schedule=schedule)
+        fits = (schedule.by_azimuth == view.sideways) & (
+            ops.sum(schedule.num_rows, -1) == view.num_rows
+        )
+        rule = f"MZF needs a schedule that was made for its own array and axis={self.axis!r}"
+        valid = schedule.valid & ops.require(fits | ~schedule.valid, rule)
+        valid &= context.require_room(view.num_columns, view.names[1], ops.same(schedule.groups))
+        means = mean_rows(view, h, schedule, self.align_rows)
+        return mzf_beams(view, means, positions, schedule, valid & require_readable(means))
+
+
+def mean_rows(view: View, h: Tensor, schedule: Schedule, align: bool) -> Tensor:
+    """[B, U, columns]: what MZF measures, each user's channel averaged over its group's rows."""
+    rows = subarrays.row_masks(schedule.first_row, schedule.num_rows, view.num_rows)
+    rows = ops.take_per_drop(rows, ops.minimum(schedule.groups, rows.shape[1] - 1))
+    grid = ops.keep(view.grid(h), rows[..., None])
+    weights = ops.cast(subarrays.averaging(rows), ops.real_dtype(h))[:, :, None, :]
+    if align:
+        centres = ops.take(grid, view.num_columns // 2, -1)[:, :, None, :]
+        size = ops.root(ops.abs2(centres))
+        turn = ops.scale(ops.conj(centres), ops.ratio(1.0, size))
+        weights = ops.scale(turn + ops.cast(ops.cast(size == 0, "float32"), ops.dtype(h)), weights)
+    return ops.take(ops.matmul(weights, grid), 0, axis=2)
+
+
+def mzf_beams(
+    view: View, means: Tensor, positions: Tensor, schedule: Schedule, valid: Tensor
+) -> KroneckerBeams:
+    """The beams, from the result of ``mean_rows`` and the users' elevations."""
+    dtype, groups = ops.dtype(means), schedule.groups
+    horizontal, residual = nullspace.null_others(means, ops.same(groups))
+    flagged = residual < nullspace.FLAG_BELOW
+    row_elevations = view.row_elevations(positions)
+
+    def factors(vertical: Tensor) -> dict[str, Tensor]:
+        pair = view.upright(vertical, horizontal)
+        pair = tuple(ops.cast(factor, dtype)[:, :, None] for factor in pair)
+        return dict(zip(("vertical", "horizontal"), pair, strict=True))
+
+    if not schedule.partitioned:  # each group has the whole array, and nobody to null
+        angles = ops.mean(row_elevations, -1)[..., None]
+        angles = ops.matmul(subarrays.averaging(ops.same(groups)), angles)
+        vertical = ops.normalise(ops.conj(view.steering(ops.sin(angles))))
+        return KroneckerBeams(**factors(vertical), flagged=flagged, valid=valid)
+
+    rows = subarrays.row_masks(schedule.first_row, schedule.num_rows, view.num_rows)
+    members = subarrays.membership(groups, rows.shape[1])
+    shared, residual = subarrays.elevation_beams(view, row_elevations, members, rows)
+    return GroupBeams(
+        **factors(ops.take_per_drop(shared, groups)),
+        view=view,
+        shared=ops.cast(shared, dtype),
+        members=members,
+        flagged=flagged | ops.take_per_drop(residual < nullspace.FLAG_BELOW, groups),
+        valid=valid,
+    )

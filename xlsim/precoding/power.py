@@ -1,0 +1,102 @@
+"""Power allocation. Each slot has the whole transmit power to share among its users."""
+
+from typing import Any
+
+from xlsim import checks, ops, tensors
+from xlsim.layer import Layer
+from xlsim.ops import Tensor
+
+_SQUARINGS = 50
+
+
+def equal(gains: Tensor, noise: Tensor, together: Tensor) -> Tensor:
+    """The same share for each user of a slot.
+
+    Args:
+        gains: [B, U, U] float64: the power gain of beam k at user u, zero between slots.
+        noise: [B, 1]: the noise power over the transmit power.
+        together: [B, U, U] bool: whether two users share a slot.
+
+    Returns:
+        Shares [B, U] that sum to 1 in each slot.
+    """
+    return 1 / ops.count(together, dtype="float64")
+
+
+def water_filling(gains: Tensor, noise: Tensor, together: Tensor) -> Tensor:
+    """The shares that maximise the sum rate if there is no interference, as under ZF."""
+    own = ops.diagonal(gains)
+    floor, reached = ops.ratio(noise, own), own > 0
+    others = together & reached[:, None, :]
+    # A user gets power if the budget suffices to fill all others up to its floor.
+    depths = ops.keep(floor[:, :, None] - floor[:, None, :], others)
+    active = reached & (ops.sum(ops.maximum(depths, 0.0), -1) < 1)
+    sharing = others & active[:, None, :]
+    share = ops.ratio(
+        1 - ops.sum(ops.keep(depths, sharing), -1), ops.count(sharing, dtype="float64")
+    )
+    return ops.keep(share, active)
+
+
+def max_min(gains: Tensor, noise: Tensor, together: Tensor) -> Tensor:
+    """The shares that maximise the lowest SINR of each slot, interference included.
+
+    All SINRs are then equal, and the shares are the Perron vector of the matrix with entries
+    ``(interference gain[u, k] + noise) / gain[u, u]``. Users that no beam reaches are left out.
+    """
+    own, identity = ops.diagonal(gains), ops.eye(gains.shape[-1])
+    reached = own > 0
+    pairs = together & reached[:, :, None] & reached[:, None, :]
+    noise = noise + 1e-30 * ops.max(own, -1, keepdims=True)
+    coupling = ops.ratio(ops.keep(gains, ~identity) + noise[:, :, None], own[:, :, None])
+
+    def normalised(matrix: Tensor) -> Tensor:
+        totals = ops.sum(ops.keep(ops.sum(matrix, -1)[:, None, :], together), -1)
+        return matrix * ops.ratio(1.0, totals)[:, :, None]
+
+    # Adding the identity changes no eigenvector, and keeps the powers from oscillating.
+    start = normalised(ops.keep(coupling, pairs)) + ops.cast(identity & pairs, "float64")
+    (limit,) = ops.repeat(_SQUARINGS, lambda _, x: (normalised(ops.matmul(x, x)),), (start,))
+    return ops.sum(limit, -1)
+
+
+RULES = {"equal": equal, "water_filling": water_filling, "max_min": max_min}
+
+
+class PowerAllocation(Layer):
+    """Shares the transmit power among the users of each slot.
+
+    Args:
+        rule: "equal", "water_filling" (most sum rate without interference) or "max_min" (SINR).
+    """
+
+    def __init__(self, rule: str = "equal", **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.rule = checks.choice("rule", rule, RULES)
+
+    def call(
+        self, effective: Any, noise_power: Any, tx_power: Any = 1.0, slots: Any = None
+    ) -> Tensor:
+        """The powers [B, U].
+
+        Args:
+            effective: ``h @ g`` [B, U, U], for beams of unit norm.
+            noise_power: One value, or [B].
+            tx_power: Likewise.
+            slots: [B, U]. None: a single slot.
+        """
+        effective = ops.convert(effective)
+        sizes = {"drops": None, "users": None, "beams": effective.shape[-2:][0]}
+        gains = ops.abs2(tensors.shaped("effective", effective, "complex128", **sizes))
+        noise_power = tensors.per_drop("noise_power", noise_power, gains)
+        tx_power = tensors.per_drop("tx_power", tx_power, gains)
+        valid = tensors.require_finite("effective", gains)
+        valid &= tensors.require_power("noise_power", noise_power)
+        valid &= tensors.require_power("tx_power", tx_power)
+        if slots is None:
+            slots = ops.full(ops.shape(gains)[:2], 0, "int32")
+        together = ops.same(tensors.per_user("slots", slots, gains))
+        shares = RULES[self.rule](
+            ops.keep(gains, together), ops.ratio(noise_power, tx_power), together
+        )
+        return ops.spoil(ops.cast(tx_power * shares, self.real_dtype), valid)

@@ -1,0 +1,25 @@
+"""Regularised zero-forcing."""
+
+from typing import Any
+
+from xlsim import checks
+from xlsim.ops import Tensor
+from xlsim.precoding.context import Context
+from xlsim.precoding.span import Combination, SpanPrecoder, regularised_inverse
+
+
+class RZF(SpanPrecoder):
+    """``g = h^H inv(h h^H + alpha I)`` with unit columns.
+
+    Args:
+        regularization: ``alpha``. None gives the MMSE precoder: the users of the slot times
+            ``noise_power / tx_power``.
+    """
+
+    def __init__(self, regularization: float | None = None, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.regularization = checks.regularization(regularization)
+
+    def _combine(self, gram: Tensor, context: Context, num_elements: int) -> Combination:
+        alpha = self.regularization
+        return regularised_inverse(gram, context, num_elements, alpha, self.complex_dtype)

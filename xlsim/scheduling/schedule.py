@@ -1,0 +1,55 @@
+"""The schedule: plain tensors that say who is served when, and by which rows."""
+
+from typing import NamedTuple
+
+from xlsim import ops
+from xlsim.ops import Tensor
+
+
+class Schedule(NamedTuple):
+    """Groups, slots and sub-arrays of a batch of drops. All are int32 unless stated.
+
+    Attributes:
+        groups: [B, U]: each user's group, numbered from 0 without gaps.
+        slots: [B, U]: each user's time slot.
+        num_groups: [B].
+        num_slots: [B].
+        first_row: [B, G]: where each group's sub-array starts. G is the most groups that the
+            array allows. With orthogonal slots G is 1: every group has the whole array.
+        num_rows: [B, G]: its height, and 0 beyond a drop's last group.
+        threshold: [B] float64: the threshold in degrees that Algorithm 1 ended with, or 0 if the
+            groups were found in another way.
+        by_azimuth: [B] bool: whether the "rows" above are columns of the array.
+        valid: [B] bool: false where XLA, which cannot raise an error, met bad input.
+    """
+
+    groups: Tensor
+    slots: Tensor
+    num_groups: Tensor
+    num_slots: Tensor
+    first_row: Tensor
+    num_rows: Tensor
+    threshold: Tensor
+    by_azimuth: Tensor
+    valid: Tensor
+
+    @property
+    def partitioned(self) -> bool:
+        """Whether groups may share the array. If so, there is a single slot."""
+        return self.num_rows.shape[-1] > 1
+
+
+def single_slot(groups: Tensor, valid: Tensor) -> Schedule:
+    """All users at once. The groups only tell the two kinds of interference apart."""
+    zero = 0 * groups[:, 0]
+    return Schedule(
+        groups=groups,
+        slots=0 * groups,
+        num_groups=ops.max(groups, -1) + 1,
+        num_slots=zero + 1,
+        first_row=zero[:, None],
+        num_rows=zero[:, None],
+        threshold=ops.cast(zero, "float64"),
+        by_azimuth=zero > 0,
+        valid=valid,
+    )

@@ -1,0 +1,55 @@
+"""The sub-arrays of a shared slot: where they lie, and the beams with which they null each other."""
+
+from xlsim import nullspace, ops
+from xlsim.geometry.view import View
+from xlsim.ops import Tensor
+
+
+def membership(groups: Tensor, max_groups: int) -> Tensor:
+    """[B, U] to [B, G, U] bool."""
+    return groups[:, None, :] == ops.arange(max_groups)[:, None]
+
+
+def averaging(mask: Tensor) -> Tensor:
+    """Float64 weights that average over the last axis where ``mask`` holds."""
+    return ops.keep(ops.ratio(1.0, ops.count(mask, dtype="float64"))[..., None], mask)
+
+
+def stack_by_elevation(num_rows: Tensor, members: Tensor, angles: Tensor) -> Tensor:
+    """[B, G]: the first row of each sub-array, the group of lowest mean angle at the bottom."""
+    below = ops.precedes(ops.sum(averaging(members) * angles[:, None, :], -1))
+    return ops.keep(ops.sum(ops.keep(num_rows[:, None, :], below), -1), num_rows > 0)
+
+
+def row_masks(first_row: Tensor, num_rows: Tensor, total: int) -> Tensor:
+    """[B, G, rows] bool: the rows of each sub-array."""
+    offset = ops.arange(total) - first_row[:, :, None]
+    return (offset >= 0) & (offset < num_rows[:, :, None])
+
+
+def elevation_beams(
+    view: View, row_elevations: Tensor, members: Tensor, rows: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each sub-array's vertical beam: towards its own group, with a null at every other.
+
+    A sub-array takes a group for a plane wave from the mean elevation at which it sees it.
+
+    Args:
+        row_elevations: [B, U, rows], from ``View.row_elevations``.
+        members: [B, G, U] bool.
+        rows: [B, G, rows] bool.
+
+    Returns:
+        Unit-norm beams [B, G, rows] complex128, and the share [B, G] of the gain that is left.
+    """
+    size, own = rows.shape[1], ops.eye(rows.shape[1])
+    by_group = ops.matmul(averaging(members), row_elevations)
+    seen = ops.matmul(by_group, averaging(rows), transpose_b=True)  # [B, group, sub-array]
+    waves = view.steering(ops.matmul(ops.sin(seen), ops.cast(rows, "float64")))
+    used = rows[:, :, None, :] & ops.any(members, -1)[:, None, :, None]
+    waves = ops.reshape(ops.keep(waves[:, None], used), (-1, size, view.num_rows))
+    # Of the beams that sub-array i could form, one for each group, it needs number i.
+    beams, residual = nullspace.null_others(waves)
+    beams = ops.reshape(beams, (-1, size * size, view.num_rows))
+    beams = ops.take(beams, ops.arange(size) * (size + 1), axis=1)
+    return beams, ops.sum(ops.keep(ops.reshape(residual, (-1, size, size)), own), -1)

@@ -1,0 +1,145 @@
+"""Bit error rate, uncoded and coded, near and far (Sionna)."""
+
+import itertools
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, model_validator
+from scipy import stats
+from tqdm import tqdm
+
+import xlsim
+from xlsim.study import build, style, tables
+from xlsim.study.config import Scenario, Schemes
+from xlsim.study.fields import BadKeyError, Count, Length, Level, Number, Values, Whole
+from xlsim.study.figures import Request
+
+_BATCH_ENTRIES = 2_000_000  # channel entries or coded bits in one batch
+_RATES = ("ber", "ser", "bler")
+
+
+class Config(Scenario):
+    """The keys of configs/ber.yaml. Those of the link are arguments of `xlsim.link.Link`."""
+
+    schemes: Schemes
+    distances: Values[Length]
+    ebno_db: Values[Level]
+    num_bits_per_symbol: Count = 2
+    num_symbols: Count = 128
+    coderate: Annotated[Number, Field(gt=0, lt=1)] = 0.5
+    num_pilots: Annotated[Whole, Field(ge=0)] = 0
+    trials: Count = 100
+
+    @model_validator(mode="after")
+    def _nothing_is_ignored(self) -> Self:
+        for key in self.users.given("distance", "file"):
+            raise BadKeyError(("users", key), "this figure drops users at each of its `distances`")
+        if not self.channel.path_loss:
+            self.refuse(("noise_power", "bandwidth"), "ebno_db sets the noise in this figure")
+        return self
+
+
+def run(request: Request) -> None:
+    config = request.load(Config)
+    with request.output(config) as folder:
+        # All links are made first, so that a bad setting shows before any time is spent.
+        cases = itertools.product(config.schemes, (None, config.coderate))
+        links = {(name, rate): _link(config, name, rate) for name, rate in cases}
+        points = list(itertools.product(links, config.distances, config.ebno_db))
+        rows = []
+        for (name, rate), distance, ebno_db in tqdm(points, "ber", unit="point", disable=None):
+            point = {"distance": distance, "coderate": rate or 1.0, "ebno_db": ebno_db}
+            per_drop = _simulate(config, links[name, rate], distance, ebno_db)
+            rows.append(point | {"scheme": name} | _summarise(per_drop))
+        summary = pd.DataFrame(rows)
+        tables.write_csv(summary, folder / "summary.csv")
+    shown = summary[summary.ebno_db.isin(config.ebno_db[::-3])]
+    shown = shown.pivot_table("ber", ["distance", "coderate", "scheme"], "ebno_db", sort=False)
+    tables.show(shown.rename(columns="BER at {:g} dB".format).reset_index())
+
+
+def _link(config: Config, name: str, coderate: float | None) -> Any:
+    """Return a function from drops and Eb/N0 to each user's error rates."""
+    scheme = config.schemes[name]
+    link = xlsim.link.Link(
+        build.downlink(config, scheme),
+        num_bits_per_symbol=config.num_bits_per_symbol,
+        num_symbols=config.num_symbols,
+        coderate=coderate,
+        num_pilots=config.num_pilots,
+    )
+
+    def rates(positions: Any, clusters: Any, ebno_db: Any, first_drop: Any) -> dict[str, Any]:
+        groups = clusters if scheme.grouping == "clusters" else None
+        out = link.run(None, ebno_db, positions=positions, groups=groups, first_drop=first_drop)
+        return {key: out[key] for key in (*_RATES, "flagged", "valid")}
+
+    compiled = xlsim.compile(rates) if link.compilable else rates
+
+    def checked(*inputs: Any) -> dict[str, Any]:
+        out = compiled(*inputs)
+        # Compiled code cannot raise, so a bad drop is run again to get its message.
+        return out if xlsim.to_numpy(out["valid"]).all() else rates(*inputs)
+
+    return checked
+
+
+def _simulate(config: Config, link: Any, distance: float, ebno_db: float) -> dict[str, np.ndarray]:
+    """Return the results [trials, users] at one point."""
+    from xlsim.link.seam import phy
+
+    phy.config.seed = config.seed  # the same bits and noise for every scheme
+    users = config.users.model_copy(update={"distance": distance})
+    scenario = config.model_copy(update={"users": users})
+    per_user = max(build.array(config).num_elements, 8 * config.num_symbols)
+    batch_size = max(1, _BATCH_ENTRIES // (users.num_users * per_user))
+    batches = []
+    for first in range(0, config.trials, batch_size):
+        drops = build.drops(scenario, min(batch_size, config.trials - first), first)
+        batches.append(link(*drops, np.float64(ebno_db), np.int64(first)))
+    return {k: np.concatenate([xlsim.to_numpy(out[k]) for out in batches]) for k in batches[0]}
+
+
+def _summarise(results: dict[str, np.ndarray]) -> dict[str, Any]:
+    """Return the mean rates. The 95% limits are over drops: errors within one go together."""
+    ber = results["ber"].mean(axis=1, dtype=float)
+    margin = stats.t.ppf(0.975, len(ber) - 1) * stats.sem(ber) if len(ber) > 1 else np.nan
+    return {
+        **{name: results[name].mean(dtype=float) for name in _RATES},
+        "ber_low": np.maximum(ber.mean() - margin, 0),
+        "ber_high": np.minimum(ber.mean() + margin, 1),
+        "flagged_users": int(results["flagged"].sum()),
+        "trials": len(ber),
+    }
+
+
+def plot(folder: Path) -> None:
+    summary = tables.read_csv(folder / "summary.csv")
+    rates, distances = summary.coderate.unique(), summary.distance.unique()
+    layout = {"sharex": True, "sharey": True, "squeeze": False}
+    with style.figure(folder / "ber", len(rates), len(distances), **layout) as axes:
+        for (row, rate), (column, distance) in itertools.product(
+            enumerate(rates), enumerate(distances)
+        ):
+            panel = axes[row, column]
+            _curves(panel, summary[(summary.coderate == rate) & (summary.distance == distance)])
+            code = "uncoded" if rate == 1 else f"LDPC, rate {rate:g}"
+            panel.set_title(f"Users at {distance:g} to {2 * distance:g} m, {code}")
+            panel.set(xlabel="Transmit $E_b/N_0$ (dB)", ylabel="Bit error rate")
+            panel.label_outer()
+        lowest = summary.ber[summary.ber > 0].to_numpy().min(initial=1e-2)
+        axes[0, 0].set(ylim=(lowest / 2, 1), yscale="log")
+        style.legend(axes)
+
+
+def _curves(panel: Any, summary: pd.DataFrame) -> None:
+    """Draw a curve for each scheme, leaving out the points with no error."""
+    for index, (name, rows) in enumerate(summary.groupby("scheme", sort=False)):
+        rows = rows[rows.ber > 0].sort_values("ebno_db")
+        line = style.line(index)
+        panel.plot(rows.ebno_db, rows.ber, label=style.plain(name), **line)
+        panel.fill_between(
+            rows.ebno_db, rows.ber_low, rows.ber_high, color=line["color"], alpha=0.15, linewidth=0
+        )

@@ -1,0 +1,114 @@
+"""Beam squint: SINR across a wide band, by sub-band (Sionna)."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from pydantic import model_validator
+from tqdm import tqdm
+
+import xlsim
+from xlsim.study import build, style, tables
+from xlsim.study.config import Scenario, Schemes
+from xlsim.study.fields import BadKeyError, Count, Frequency, Values
+from xlsim.study.figures import Request
+
+
+class Config(Scenario):
+    """The keys of configs/squint.yaml. Power and noise are those of one subcarrier."""
+
+    schemes: Schemes
+    band: Frequency
+    num_subcarriers: Count
+    subband_sizes: Values[Count]
+    trials: Count = 30
+
+    @model_validator(mode="after")
+    def _band_fits(self) -> Self:
+        if self.band >= self.array.carrier_frequency:
+            limit = self.array.carrier_frequency
+            raise BadKeyError("band", f"must be below the carrier, {limit:g} Hz, got {self.band:g}")
+        if max(self.subband_sizes) > self.num_subcarriers:
+            raise BadKeyError(
+                "subband_sizes",
+                f"must be at most num_subcarriers, {self.num_subcarriers}, "
+                f"got {max(self.subband_sizes)}",
+            )
+        return self
+
+
+def run(request: Request) -> None:
+    config = request.load(Config)
+    spacing = config.band / config.num_subcarriers
+    offsets = (np.arange(config.num_subcarriers) - config.num_subcarriers // 2) * spacing
+    with request.output(config) as folder:
+        drops = list(tqdm(_simulate(config), "squint", config.trials, unit="drop", disable=None))
+        rows, spectra = [], []
+        for name, size in drops[0]:
+            sinr = np.stack([drop[name, size] for drop in drops])  # [drops, users, subcarriers]
+            case = {"scheme": name, "subband_size": size, "subband_width": size * spacing}
+            rate = np.log2(1 + sinr).sum(axis=1).mean()
+            rows.append(case | {"median_sinr_db": _median_db(sinr), "mean_sum_rate": rate})
+            spectrum = {"offset": offsets, "median_sinr_db": _median_db(sinr, axis=(0, 1))}
+            spectra.append(pd.DataFrame(case | spectrum))
+        summary = pd.DataFrame(rows).assign(trials=config.trials)
+        tables.write_csv(summary, folder / "summary.csv")
+        tables.write_csv(pd.concat(spectra), folder / "spectrum.csv")
+    tables.show(summary)
+
+
+def _simulate(config: Config) -> Iterator[dict[tuple[str, int], np.ndarray]]:
+    """Yield, drop by drop, the SINR [users, subcarriers] of each scheme and sub-band size."""
+    from xlsim.link.seam import phy
+
+    num_users, count = config.users.num_users, config.num_subcarriers
+    grid = phy.ofdm.ResourceGrid(1, count, config.band / count, num_streams_per_tx=num_users)
+    streams = phy.mimo.StreamManagement(np.ones([num_users, 1]), num_users)
+    model = xlsim.link.ChannelModel(
+        build.channel(config), build.users(config), normalize_delays=True
+    )
+    generate = phy.channel.GenerateOFDMChannel(model, grid, precision=config.precision)
+    blocks = {
+        (name, size): xlsim.link.PrecodedChannel(build.downlink(config, scheme), grid, streams, size)
+        for name, scheme in config.schemes.items()
+        for size in sorted({*config.subband_sizes, count})
+    }
+    for _ in range(config.trials):
+        h, results = generate(1), {}
+        for (name, size), block in blocks.items():
+            groups = model.clusters if config.schemes[name].grouping == "clusters" else None
+            effective = xlsim.to_numpy(block(h, positions=model.positions, groups=groups))
+            results[name, size] = _sinr(effective[0, :, 0, 0, :, 0], config.noise)
+        yield results
+
+
+def _sinr(effective: np.ndarray, noise_power: float) -> np.ndarray:
+    """[users, streams, subcarriers] to [users, subcarriers]."""
+    power = np.abs(effective.astype(complex)) ** 2
+    own = np.eye(len(power))[..., None]
+    disturbance = (power * (1 - own)).sum(axis=1) + noise_power
+    return (power * own).sum(axis=1) / np.maximum(disturbance, 1e-200)
+
+
+def _median_db(sinr: np.ndarray, axis: Any = None) -> Any:
+    with np.errstate(divide="ignore"):
+        return 10 * np.log10(np.median(sinr, axis))
+
+
+def plot(folder: Path) -> None:
+    summary = tables.read_csv(folder / "summary.csv")
+    spectrum = tables.read_csv(folder / "spectrum.csv")
+    spectrum = spectrum[spectrum.subband_size == spectrum.subband_size.max()]
+    with style.figure(folder / "squint", ncols=2) as axes:
+        for index, (name, rows) in enumerate(summary.groupby("scheme", sort=False)):
+            line = style.line(index) | {"label": style.plain(name)}
+            across = spectrum[spectrum.scheme == name]
+            axes[0].plot(across.offset / 1e6, across.median_sinr_db, markevery=0.1, **line)
+            axes[1].semilogx(rows.subband_width / 1e6, rows.mean_sum_rate, **line)
+        axes[0].set(xlabel="Offset from the carrier (MHz)", ylabel="Median SINR (dB)")
+        axes[0].set_title("The carrier's beams on the whole band")
+        axes[1].set(xlabel="Sub-band width (MHz)", ylabel="Mean sum rate (bit/s/Hz)", ylim=(0, None))
+        axes[1].set_title("New beams for each sub-band")
+        style.legend(axes)

@@ -1,0 +1,59 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import xlsim
+from tests.support import DOUBLE, drops, values
+
+ARRAY = xlsim.URA(16, 12, 3e9, spacing=(0.04, 0.05))
+
+
+def full_model(precoder):
+    channel = xlsim.NearFieldChannel(
+        ARRAY, True, "38.901", xlsim.VisibilityRegions(0.9), xlsim.Scatterers(3, seed=4), **DOUBLE
+    )
+    scheduler = xlsim.ElevationScheduler(ARRAY, threshold=5, orthogonal=True, **DOUBLE)
+    estimator = xlsim.EstimationError(-20, 0.5, seed=3, **DOUBLE)
+    return xlsim.Downlink(channel, precoder, scheduler, 2.0, 1e-9, "max_min", estimator)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: xlsim.ZF(**DOUBLE),
+        lambda: xlsim.RZF(1e-4, **DOUBLE),
+        lambda: xlsim.WMMSE(2, **DOUBLE),
+        lambda: xlsim.MZF(ARRAY, True, **DOUBLE),
+        lambda: xlsim.TZF(ARRAY, "first", "general", "azimuth", **DOUBLE),
+        lambda: xlsim.SZF(ARRAY, "auto", None, 2, **DOUBLE),
+    ],
+)
+def test_a_loaded_model_goes_on_where_the_saved_one_stopped(make, tmp_path):
+    model, (positions, _) = full_model(make()), drops(2)
+    model(positions)
+    model.save(tmp_path / "model.keras")
+    loaded = xlsim.load_model(tmp_path / "model.keras")
+    np.testing.assert_equal(values(loaded(positions)), values(model(positions)))
+
+
+def test_configs_survive_json():
+    users = xlsim.ClusteredUsers(7, 3, 12.0, 40, 30, 2, "even", seed=9)
+    copy = xlsim.ClusteredUsers.from_config(json.loads(json.dumps(users.get_config())))
+    np.testing.assert_equal(values(copy(2)), values(users(2)))
+    assert xlsim.URA.from_config(json.loads(json.dumps(ARRAY.get_config()))) == ARRAY
+
+
+@pytest.mark.slow
+def test_a_new_process_loads_it_with_keras_and_one_back_end(tmp_path):
+    full_model(xlsim.MZF(ARRAY, **DOUBLE)).save(tmp_path / "model.keras")
+    program = (
+        "import sys, keras, xlsim\n"
+        "model = keras.saving.load_model(sys.argv[1])\n"
+        "model(xlsim.ClusteredUsers(4)(1)[0])\n"
+        "print(model.tx_power, {'tensorflow', 'torch'} & set(sys.modules) == {keras.backend.backend()})"
+    )
+    command = [sys.executable, "-c", program, tmp_path / "model.keras"]
+    assert subprocess.check_output(command, text=True).split() == ["2.0", "True"]

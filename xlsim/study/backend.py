@@ -5,18 +5,18 @@ import os
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 
 def load(module: str = "xlsim.ops") -> None:
     """Import a module that loads the back end. Setting TF_CPP_MIN_LOG_LEVEL=0 shows the log."""
-    if module in sys.modules:
-        return
-    if os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3") == "0":
-        importlib.import_module(module)
-        return
-    with _held_stderr():
-        importlib.import_module(module)
+    if module not in sys.modules:
+        is_verbose = os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3") == "0"
+        with nullcontext() if is_verbose else _held_stderr():
+            importlib.import_module(module)
+    import keras
+
+    keras.config.disable_traceback_filtering()  # it buries a layer's message under its arguments
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import math
 from typing import Any
 
 import numpy as np
@@ -29,10 +30,8 @@ def drops(scenario: Scenario, count: int, first_drop: int = 0) -> tuple[np.ndarr
     if scenario.users.file:
         deployment = read_positions(scenario.users.file, scenario.users.decimal)
         return deployment.take(first_drop, first_drop + count)
-    from xlsim import ops
-
     positions, clusters = users(scenario)(count, first_drop=first_drop)
-    return ops.to_numpy(positions), ops.to_numpy(clusters)
+    return xlsim.to_numpy(positions), xlsim.to_numpy(clusters)
 
 
 def channel(scenario: Scenario) -> Any:
@@ -65,13 +64,23 @@ def scheduler(scenario: Scenario, scheme: Scheme) -> "xlsim.ElevationScheduler |
     """Return the scheduler, or None if the scheme has no grouping."""
     if scheme.grouping is None:
         return None
+    options = scheme.model_dump(include=set(SCHEDULER_KEYS))
+    options["snr_db"] = grouping_snr_db(scenario, scheme)
     return xlsim.ElevationScheduler(
         array(scenario),
         grouping="adaptive" if scheme.grouping == "adaptive" else "greedy",
         orthogonal=scheme.orthogonal,
         precision=scenario.precision,
-        **scheme.model_dump(include=set(SCHEDULER_KEYS), exclude_none=True),
+        **{key: value for key, value in options.items() if value is not None},
     )
+
+
+def grouping_snr_db(scenario: Scenario, scheme: Scheme) -> float | None:
+    """Return the SNR that adaptive grouping plans for, if given or implied by the powers."""
+    has_unit_gain = not (scenario.channel.path_loss or scenario.channel.file)
+    if scheme.grouping == "adaptive" and scheme.snr_db is None and has_unit_gain and scenario.noise:
+        return 10 * math.log10(scenario.tx_power / scenario.noise)
+    return scheme.snr_db
 
 
 def precoder(scenario: Scenario, scheme: Scheme) -> "xlsim.Precoder":
@@ -84,7 +93,7 @@ def precoder(scenario: Scenario, scheme: Scheme) -> "xlsim.Precoder":
     signature = inspect.signature(layer.__init__)
     if "array" in signature.parameters:
         options["array"] = array(scenario)
-    if scenario.precision != "single":
+    if scenario.precision != "single" or "precision" in signature.parameters:
         options["precision"] = scenario.precision
     try:
         signature.bind(None, **options)

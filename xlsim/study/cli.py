@@ -34,7 +34,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
             if options.traceback:
                 raise
             print(f"error: {error}", file=sys.stderr)
-            return 1 if isinstance(error, OSError) else 2
+            if not isinstance(error, OSError):
+                return 2
+            if options.command in (_run, _fig):
+                print(_RESUME, file=sys.stderr)
+            return 1
     return 0
 
 

@@ -3,6 +3,7 @@
 import itertools
 import logging
 from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
@@ -74,7 +75,14 @@ def _client(execution: Execution) -> Iterator[Any]:
             client = distributed.Client(address, timeout=_PATIENCE_SECONDS, set_as_default=False)
         except OSError as error:
             raise OSError(f"no Dask scheduler answers at {address}: {error}") from None
-        yield stack.enter_context(client)
+        stack.enter_context(client)
+        try:
+            with client.as_current():
+                yield client
+        except distributed.KilledWorker as error:
+            raise OSError(f"a chunk keeps killing its worker; lower --memory: {error}") from None
+        except (CancelledError, distributed.comm.CommClosedError) as error:
+            raise OSError(f"the Dask scheduler was lost: {error}") from None
 
 
 def _distribute(
@@ -99,9 +107,4 @@ def _distribute(
                 )
             continue
         for future in done:
-            try:
-                yield running.pop(future), future.result()
-            except distributed.KilledWorker as error:
-                raise OSError(
-                    f"a chunk keeps killing its worker; try a lower --memory: {error}"
-                ) from None
+            yield running.pop(future), future.result()

@@ -22,6 +22,7 @@ from xlsim.study.fields import (
     Count,
     Frequency,
     Level,
+    PositivePower,
     Power,
     Section,
     Values,
@@ -58,7 +59,7 @@ class Scenario(Section):
     users: Users = Users()
     channel: Channel = Channel()
     estimate: Estimate = Estimate()
-    tx_power: Annotated[Power, Field(gt=0)] = 1.0
+    tx_power: PositivePower = 1.0
     noise_power: Power | None = None
     bandwidth: Frequency | None = None
     noise_figure_db: Annotated[Level, Field(ge=0)] | None = None

@@ -102,6 +102,7 @@ Length = Annotated[float, _measured("length"), Field(gt=0)]
 Angle = Annotated[float, _measured("angle")]
 Frequency = Annotated[float, _measured("frequency"), Field(gt=0)]
 Power = Annotated[float, _measured("power"), Field(ge=0)]
+PositivePower = Annotated[float, _measured("power"), Field(gt=0)]
 Level = Annotated[float, _measured("level"), Field(ge=-300, le=300)]
 Values = Annotated[list[_Item], BeforeValidator(units.expand_range), Field(min_length=1)]
 # A path relative to the config. What identifies a study is the file's content, not its place.

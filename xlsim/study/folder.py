@@ -6,7 +6,7 @@ import json
 import platform
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -99,7 +99,8 @@ def claim(
         finally:
             if ops := sys.modules.get("xlsim.ops"):
                 run.setdefault("backend", getattr(ops, "BACKEND", None))
-            write_record(folder, record)
+            with suppress(OSError):  # only the times are lost, and a first error stays visible
+                write_record(folder, record)
     finally:
         lock.release()
 

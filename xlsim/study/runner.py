@@ -73,12 +73,7 @@ def _fill(out: Path, plan: Plan, execution: Execution, run: dict[str, Any]) -> N
     bar = tqdm(desc=out.name, total=total, initial=done, unit="drop", disable=None)
     with closing(finished), bar:
         for chunk, outcome in finished:
-            try:
-                store.write(out, chunk.point, chunk.drops, outcome.arrays)
-            except OSError as error:
-                raise OSError(
-                    f"{error}. Finished chunks are kept; the same command resumes"
-                ) from error
+            store.write(out, chunk.point, chunk.drops, outcome.arrays)
             run["backend"] = outcome.backend
             run["drops"] += len(chunk.drops)
             run["compile_seconds"] += outcome.compile_seconds

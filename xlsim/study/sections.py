@@ -264,6 +264,6 @@ class Scheme(Section):
 class Throughput(Section):
     """The arguments of `xlsim.link.LinkAdaptation`."""
 
-    bler_target: Annotated[Number, Field(gt=0, lt=1)] = 0.1
+    bler_target: Annotated[Number, Field(gt=0, le=0.99)] = 0.1
     mcs_table: Annotated[Count, Field(le=4)] = 1
     num_resource_elements: Count | None = None

@@ -16,7 +16,7 @@ import xlsim
 from xlsim.study import backend, build
 from xlsim.study.config import Study
 from xlsim.study.inputs.text import warn
-from xlsim.study.sections import Scheme
+from xlsim.study.sections import Scheme, Throughput
 from xlsim.study.sources import Drops
 from xlsim.study.store import Arrays
 
@@ -99,6 +99,8 @@ def simulate(chunk: Chunk) -> Outcome:
     except ValueError as error:
         raise ValueError(f"at {chunk.label}: {error}" if chunk.label else str(error)) from error
     outcome.arrays = {name: np.concatenate([b[name] for b in batches]) for name in batches[0]}
+    if config.throughput:
+        outcome.arrays |= _adapt(config.throughput, outcome.arrays)
     outcome.run_seconds = time.perf_counter() - started - outcome.compile_seconds
     return outcome
 
@@ -154,7 +156,7 @@ def _channel(config: Study, drops: Drops, first_drop: int, outcome: Outcome) -> 
     model = None if config.channel.file else config.channel
     seed = config.seed if config.is_random else None
     key = ("channel", config.array, model, config.estimate, seed, config.precision, shapes)
-    return _keep(key, make)(outcome, drops.positions, h, np.array(first_drop, np.int64))
+    return _keep(key, make)(outcome, drops.positions, h, np.int64(first_drop))
 
 
 def _score(
@@ -171,10 +173,11 @@ def _score(
                 positions, groups, h=h, estimate=estimate, tx_power=powers[0], noise_power=powers[1]
             )
 
-        return _Stage(stage, compilable=scheme.solver != "pulp")
+        return _Stage(stage, compilable=model.compilable)
 
     known = (drops.positions is None, estimate is None, tuple(h.shape))
-    stage = _keep((config.array, scheme.model_dump_json(), config.precision, known), make)
+    settings = (scheme.model_dump_json(), build.grouping_snr_db(config, scheme))
+    stage = _keep((config.array, settings, config.precision, known), make)
     groups = drops.groups if scheme.grouping == "clusters" else None
     arguments = (drops.positions, groups, h, estimate, np.array([config.tx_power, config.noise]))
     try:
@@ -192,8 +195,12 @@ def _score(
         stage.eager(*arguments)  # XLA cannot raise; this does, with the cause
         drop = np.isnan(results["sinr"]).any(axis=1).argmax()
         raise ValueError(f"drop {drop} of the batch has no valid SINR; are the beams finite?")
-    if throughput := config.throughput:
-        adaptation = _keep(throughput, lambda: build.link_adaptation(throughput))
-        link = adaptation(output["sinr"], output["num_slots"])
-        results |= {name: ops.to_numpy(link[name]) for name in ("mcs", "bler", "throughput")}
     return results
+
+
+def _adapt(throughput: Throughput, arrays: Arrays) -> Arrays:
+    """Return the MCS, BLER and throughput of all drops and schemes, in one call of Sionna."""
+    adaptation = _keep(throughput, lambda: build.link_adaptation(throughput))
+    sinr = arrays["sinr"]
+    link = adaptation(sinr.reshape(-1, sinr.shape[-1]), arrays["num_slots"].ravel())
+    return {name: values.reshape(sinr.shape) for name, values in link.items()}

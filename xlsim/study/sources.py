@@ -53,7 +53,8 @@ def measure(point: Study) -> tuple[int, int]:
         ValueError: A file is wrong, or does not fit the other file or the schemes.
     """
     deployment, channels = _deployment(point), _channels(point)
-    _check_groupings(point, deployment)
+    if deployment or channels:
+        _check_groupings(point, deployment)
     if channels:
         _check_noise(point, channels)
         drops, users = channels.num_drops, channels.num_users
@@ -84,13 +85,10 @@ def _trials(point: Study, drops: int) -> int:
 
 def _check_groupings(point: Study, deployment: Deployment | None) -> None:
     for name, scheme in point.schemes.items():
-        where = f"{point.document.locate(('schemes', name, 'grouping'))}: schemes.{name}.grouping"
-        if scheme.grouping and not point.has_positions:
-            raise ValueError(f"{where}: needs the users' positions; give users.file too")
-        if scheme.grouping == "clusters" and deployment and deployment.groups is None:
+        if scheme.grouping == "clusters" and (deployment is None or deployment.groups is None):
             raise ValueError(
-                f"{where}: {point.users.file} has no group column; "
-                "add one, or use greedy or adaptive"
+                f"{point.document.locate(('schemes', name, 'grouping'))}: schemes.{name}.grouping: "
+                "clusters needs a group column in users.file; add one, or use greedy or adaptive"
             )
 
 

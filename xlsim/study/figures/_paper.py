@@ -45,11 +45,11 @@ def plot_median_sinr(folder: Path, figure: str, column: str, label: str) -> None
         return
     with style.figure(folder / figure, size=(3.5, 3.1)) as axes:
         plots.curves(axes, results.summary, key, "median_sinr_db", NAMES, marker=None)
-        hollow = {"linestyle": "none", "markerfacecolor": "none", "markersize": 4.5, "marker": "o"}
+        hollow = {"linestyle": "none", "markerfacecolor": "none", "markersize": 4.5}
         for scheme, points in published(figure).groupby("scheme"):
             if scheme in results.schemes:
                 look = style.line(results.schemes.index(str(scheme))) | hollow
                 axes.plot(points[column], points["median_sinr_db"], **look)
-        axes.plot([], [], color="0.3", label="Published", **hollow)
+        axes.plot([], [], color="0.3", marker="o", label="Published", **hollow)
         axes.set(xscale="log", xlabel=label, title=caption(results))
         style.legend(axes, columns=3)

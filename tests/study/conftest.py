@@ -1,0 +1,39 @@
+import copy
+
+import pytest
+import yaml
+
+from xlsim.study.cli import main
+
+# Tests that keep this array, these users and batches of 4 share their compiled stages.
+SMALL = {
+    "array": {"num_horizontal": 8, "num_vertical": 6},
+    "users": {"num_users": 4, "distance": 20},
+    "schemes": {"zf": {"precoder": "zf"}, "mrt": {"precoder": "mrt"}},
+    "trials": 10,
+}
+
+
+@pytest.fixture
+def write_config(tmp_path):
+    """Write the small study, with some top-level keys replaced or (by None) left out."""
+
+    def write_config(**changes):
+        config = {k: v for k, v in (copy.deepcopy(SMALL) | changes).items() if v is not None}
+        path = tmp_path / "study.yaml"
+        path.write_text(yaml.safe_dump(config, sort_keys=False))
+        return path
+
+    return write_config
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Call `xlsim run`, without its plots, and return the exit code."""
+    monkeypatch.setattr("xlsim.study.plots.plot", lambda results: None)
+
+    def run(config, *options, out="out"):
+        arguments = ["run", config, "--out", tmp_path / out, "--batch-size", 4, *options]
+        return main(list(map(str, arguments)))
+
+    return run

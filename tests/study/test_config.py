@@ -1,0 +1,151 @@
+import inspect
+import warnings
+
+import pytest
+
+import xlsim
+from xlsim.study import config, sections, sweep
+from xlsim.study.config import Study
+from xlsim.study.figures import CONFIGS
+from xlsim.study.inputs.text import StudyWarning
+
+SCHEMES = "schemes: {zf: {precoder: zf}}\n"
+
+
+@pytest.fixture
+def load(tmp_path):
+    def load(text, *settings):
+        (tmp_path / "a.yaml").write_text(text)
+        return config.load(Study, tmp_path / "a.yaml", settings)
+
+    for name in ("users.csv", "h.npy"):
+        (tmp_path / name).touch()
+    return load
+
+
+def test_the_defaults_are_the_papers(load):
+    paper = config.load(Study, CONFIGS / "stated" / "sumrate.yaml")
+    default = load(SCHEMES)
+    for key in ("array", "users", "channel", "tx_power", "noise", "trials", "seed"):
+        assert repr(getattr(default, key)) == repr(getattr(paper, key))
+
+
+@pytest.mark.parametrize(
+    ("section", "layer"),
+    [
+        (sections.Users, "ClusteredUsers"),
+        (sections.Visibility, "VisibilityRegions"),
+        (sections.Scatterers, "Scatterers"),
+        (sections.Estimate, "EstimationError"),
+    ],
+)
+def test_a_section_has_the_arguments_and_defaults_of_its_layer(section, layer):
+    parameters = inspect.signature(getattr(xlsim, layer).__init__).parameters.values()
+    defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
+    del defaults["seed"]
+    assert section().model_dump(exclude={"file"}) == defaults
+
+
+def test_units_and_spellings(load):
+    study = load(
+        "array: {carrier_frequency: 28 GHz, spacing: 5 mm}\n"
+        "channel: {model: Plane wave, path_loss: yes, pattern: 38.901}\n"
+        "tx_power: 40 dBm\nbandwidth: 20 MHz\nnoise_figure_db: 7 dB\ntrials: 1e4\n"
+        "schemes: {t: {precoder: TZF, reference: center}}"
+    )
+    assert (study.array.carrier_frequency, study.array.spacing) == (28e9, (0.005, 0.005))
+    assert (study.channel.model, study.channel.pattern) == ("plane_wave", "38.901")
+    assert (study.tx_power, study.trials) == (pytest.approx(10), 10_000)
+    assert study.noise == pytest.approx(1.380649e-23 * 290 * 20e6 * 10**0.7, rel=1e-2)
+    assert study.schemes["t"].reference == "centre"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("users:\n  distnce: 5", "line 3: users.distnce: unknown key; did you mean 'distance'"),
+        ("trails: 5", "line 2: trails: unknown key; did you mean 'trials'"),
+        ("tx_power: -1", "tx_power: must be greater than 0, got -1"),
+        ("noise_power: -94", "noise_power: must be greater than or equal to 0, got -94"),
+        ("trials: 2.5", "trials: expected a whole number, got 2.5"),
+        ("users: {num_clusters: 30}", "at most num_users, 20, got 30"),
+        ("users: {file: none.csv}", "there is no file .*none.csv"),
+        ("users: {file: users.csv, distance: 5}", "users.distance: has no effect with a file"),
+        ("channel: {path_loss: true}", "channel.path_loss: the paper's noise power"),
+        ("channel: {file: h.npy}", "channel.axes: must name the file's axes"),
+        ("channel: {file: h.npy, axes: [user, antenna]}", "antenna_order: must say how"),
+        (
+            "channel: {file: h.npy, axes: [user, vertical, horizontal]}\nusers: {distance: 5}",
+            "line 3: users.distance: generated users are not those of channel.file",
+        ),
+        ("noise_power: 1\nbandwidth: 1 MHz", "either this or bandwidth"),
+        ("noise_figure_db: 5", "needs a bandwidth"),
+        ("sweep:\n  users.distanc: [1]", "line 3: users.distanc: unknown key"),
+        ("sweep: {users.distance: 5}", "must be a list"),
+        ("sweep: {trials: [1, 2]}", "cannot be swept"),
+        (
+            "sweep: {seed: {linspace: [1, 200, 200]}, tx_power: {logspace: [0, 1, 200]}}",
+            "has 40,000 points; the limit is 10,000",
+        ),
+    ],
+)
+def test_errors_name_the_line_the_key_and_the_limit(load, text, message):
+    with pytest.raises(ValueError, match=f"a.yaml, .*{message}"):
+        load(SCHEMES + text)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "message"),
+    [
+        ("{precoder: wmse}", "did you mean 'wmmse'"),
+        ("{precoder: zf, rank: 2}", "rank: not an option of zf"),
+        ("{precoder: szf, rank: 0}", "must be auto or a whole number of at least 1, got 0"),
+        ("{precoder: zf, orthogonal: true}", "orthogonal: needs a grouping"),
+        ("{precoder: mzf, grouping: clusters, threshold: 3}", "only with grouping: greedy"),
+        ("{grouping: greedy}", "precoder: is required"),
+    ],
+)
+def test_a_scheme_has_no_key_without_effect(load, scheme, message):
+    with pytest.raises(ValueError, match=message):
+        load(f"schemes: {{a: {scheme}}}")
+
+
+def test_noise_that_does_not_fit_the_channel_gives_a_warning(load):
+    with pytest.warns(StudyWarning, match="belongs to a channel without path loss"):
+        load(SCHEMES + "channel: {path_loss: true}\nnoise_power: 0.01")
+    with pytest.warns(StudyWarning, match="thermal noise without"):
+        load(SCHEMES + "bandwidth: 20 MHz")
+    with warnings.catch_warnings(action="error"):
+        load(SCHEMES + "channel: {path_loss: true}\nsweep: {noise_power: [-90 dBm, -80 dBm]}")
+
+
+def test_settings_reach_swept_keys_and_names_with_dots(load):
+    study = load(
+        "schemes: {v1.2: {precoder: szf}}\nsweep: {users.distance: [1, 2]}",
+        "users.distance=75",
+        "schemes.v1.2.rank=3",
+        "sweep.channel.scatterers.rician_factor_db=[0, 5]",
+    )
+    assert study.sweep == {"users.distance": [75], "channel.scatterers.rician_factor_db": [0, 5]}
+    assert study.schemes["v1.2"].rank == 3
+    with pytest.raises(ValueError, match=r"--set users\.d=1: users\.d: unknown key"):
+        load(SCHEMES, "users.d=1")
+
+
+def test_a_sweep_is_the_product_of_its_keys(load):
+    text = "sweep: {array.carrier_frequency: [2 GHz, 28e9], estimate.nmse_db: [null, -20, -10]}"
+    expanded = sweep.expand(load(SCHEMES + text))
+    assert expanded.axes == {
+        "array.carrier_frequency": [2e9, 28e9],
+        "estimate.nmse_db": ["none", "-20", "-10"],
+    }
+    values = [(point.array.carrier_frequency, point.estimate.nmse_db) for point in expanded.points]
+    assert values == [(f, nmse) for f in (2e9, 28e9) for nmse in (None, -20, -10)]
+
+
+@pytest.mark.parametrize(
+    ("values", "message"), [("[5, -1]", "greater than 0, got -1"), ("[1 km, 1000]", "given twice")]
+)
+def test_every_point_is_checked(load, values, message):
+    with pytest.raises(ValueError, match=f"line 3: .*{message}"):
+        sweep.expand(load(SCHEMES + f"sweep:\n  users.distance: {values}"))

@@ -11,6 +11,7 @@ import numpy as np
 
 def integer(name: str, value: Any, at_least: int = 1, at_most: float = math.inf) -> int:
     """A whole number within limits."""
+    value = _unwrapped(value)
     whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not (whole and at_least <= value <= at_most):
         limit = (
@@ -29,7 +30,7 @@ def number(
     at_most: float | None = None,
 ) -> float:
     """A finite real number within limits."""
-    plain = value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
+    plain = _unwrapped(value)
     real = isinstance(plain, numbers.Real) and not isinstance(plain, bool) and math.isfinite(plain)
     if not (
         real
@@ -86,3 +87,7 @@ def decibels(name: str, value: Any) -> float:
 def regularization(value: Any) -> float | None:
     """What a precoder adds to the diagonal of a Gram matrix; None stands for the MMSE value."""
     return None if value is None else number("regularization", value, at_least=0)
+
+
+def _unwrapped(value: Any) -> Any:
+    return value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value

@@ -90,6 +90,7 @@ class Downlink(Layer, keras.Model):
         self.tx_power = checks.number("tx_power", tx_power, at_least=0)
         self.noise_power = _checked_noise(noise_power, getattr(channel, "path_loss", False))
         self.compilable = all(getattr(part, "compilable", True) for part in parts.values())
+        self.built = True  # it has no weights of its own, and may be saved before its first call
 
     def call(
         self,

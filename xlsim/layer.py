@@ -6,6 +6,7 @@ from typing import Any, Self
 import keras
 
 from xlsim import checks
+from xlsim.geometry.array import URA
 
 DTYPES = {"single": ("float32", "complex64"), "double": ("float64", "complex128")}
 
@@ -14,6 +15,9 @@ def saveable(cls: type) -> Any:
     """Let Keras find a class when it loads a model."""
     package = "xlsim" if cls.__module__.startswith("xlsim.") else cls.__module__
     return keras.saving.register_keras_serializable(package)(cls)
+
+
+saveable(URA)
 
 
 class Layer(keras.layers.Layer):

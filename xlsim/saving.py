@@ -6,8 +6,6 @@ from typing import Any
 import keras
 
 import xlsim
-from xlsim.layer import saveable
-from xlsim.settings import Settings
 
 
 def load_model(path: str | Path) -> Any:
@@ -16,5 +14,5 @@ def load_model(path: str | Path) -> Any:
 
 
 for name in xlsim.__all__:
-    if name[0].isupper() and issubclass(cls := getattr(xlsim, name), Settings):
-        saveable(cls)
+    if name[0].isupper():
+        getattr(xlsim, name)

@@ -12,7 +12,7 @@ from tests.support import PAPER, SMALL, at, downlink, drops, values
         (PAPER, "elevation", 1.0),
         (PAPER, "elevation", 20.0),
         (PAPER, "azimuth", 1.0),
-        (xlsim.URA(6, 36, 2e9), "elevation", 0.5),  # the size of a row limits the groups
+        (xlsim.URA(6, 64, 2e9), "elevation", 0.5),  # the size of a row limits the groups
     ],
 )
 def test_algorithm_1_and_the_partition_match_the_plain_reading(array, axis, spread):

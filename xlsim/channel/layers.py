@@ -10,9 +10,12 @@ from xlsim.channel.scatterers import Scatterers, bounces, direct_share, place
 from xlsim.channel.visibility import VisibilityRegions, visible
 from xlsim.geometry.angles import length
 from xlsim.geometry.array import URA
-from xlsim.layer import Layer
+from xlsim.layer import Layer, saveable
 from xlsim.ops import Tensor
 from xlsim.randomness import DropCounter
+
+saveable(Scatterers)
+saveable(VisibilityRegions)
 
 
 class Paths(NamedTuple):

@@ -65,7 +65,7 @@ def convert(x: Any, dtype: str | None = None) -> Tensor:
 
 def to_numpy(x: Any) -> np.ndarray:
     """The values of a tensor, as a NumPy array."""
-    return np.asarray(x)
+    return np.array(x) if is_tensor(x) else np.asarray(x)
 
 
 def dtype(x: Tensor) -> str:

@@ -8,5 +8,5 @@ schemes:
 band: 2 GHz
 num_subcarriers: 81  # samples of the band
 subband_sizes: [1, 3, 9, 27]  # subcarriers that share their beams; the whole band is added
-trials: 30
+trials: 20
 seed: 1

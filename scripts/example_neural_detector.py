@@ -23,7 +23,9 @@ class NeuralDetector(keras.layers.Layer):
     def __init__(self) -> None:
         super().__init__()
         hidden = [keras.layers.Dense(64, "relu") for _ in range(2)]
-        self.network = keras.Sequential([keras.Input((None, None, 2)), *hidden, keras.layers.Dense(2)])
+        self.network = keras.Sequential(
+            [keras.Input((None, None, 2)), *hidden, keras.layers.Dense(2)]
+        )
         self.built = True
 
     def call(self, y: Any, variance: Any) -> Any:

@@ -1,4 +1,4 @@
-"""A Sionna OFDM chain with LDPC and channel estimation, on a near-field array with MZF."""
+"""A Sionna OFDM chain with LDPC and channel estimation, on a near-field array with TZF."""
 
 import numpy as np
 from sionna.phy import channel, config, mapping, mimo, ofdm, utils
@@ -25,7 +25,7 @@ users = xlsim.ClusteredUsers(NUM_USERS, num_clusters=2, distance=1.0, azimuths="
 
 # These two lines stand where a chain has, say, CDL(...) and RZFPrecoder(grid, streams).
 model = xlsim.link.ChannelModel(xlsim.NearFieldChannel(array), users, normalize_delays=True)
-precoder = xlsim.link.OFDMPrecoder(xlsim.MZF(array), grid, streams, subband_size=8)
+precoder = xlsim.link.OFDMPrecoder(xlsim.TZF(array), grid, streams, subband_size=8)
 
 num_coded_bits = int(grid.num_data_symbols) * BITS_PER_SYMBOL
 encoder = ldpc.LDPC5GEncoder(int(num_coded_bits * CODERATE), num_coded_bits)
@@ -47,5 +47,5 @@ def chain(batch_size: int, ebno_db: float) -> tuple:
     return bits, decoder(demapper(symbols, variance))
 
 
-ber, _ = utils.sim_ber(chain, np.array([-22.0, -16.0, -6.0]), batch_size=16, max_mc_iter=1)
+ber, _ = utils.sim_ber(chain, np.array([-22.0, -19.0, -14.0]), batch_size=16, max_mc_iter=1)
 print("BER:", *xlsim.to_numpy(ber))

@@ -39,7 +39,10 @@ class GridPrecoding:
         return _grid_first(h, self.num_users * h.shape[4])
 
     def beams(self, h: Tensor, alpha: Any, positions: Any, groups: Any) -> Tensor:
-        """[B, T', K, M, U]: the precoding matrices with their powers, from ``channel``'s result."""
+        """[B, T', K, M, U]: the precoding matrices with their powers, from ``channel``'s result.
+
+        ``alpha`` is None or broadcasts to [B, 1, T', F].
+        """
         if self.subbands.size > 1:
             h = ops.take(h, self.subbands.centres, axis=2)
         batch_size, steps, bands, entries = ops.shape(h)
@@ -49,13 +52,10 @@ class GridPrecoding:
             positions = drops.check_vectors("positions", positions)
             positions = ops.take(drops.for_each_drop("positions", positions, batch_size), drop, 0)
         if groups is not None:
-            groups = tensors.per_user(
-                "groups", groups, ops.full((batch_size, self.num_users), 0, "int32")
-            )
-            groups = ops.take(groups, drop, 0)
-        sent = self.downlink.transmission(
-            positions, groups=groups, h=h, noise_power=self._noise_power(alpha)
-        )
+            users = ops.full((batch_size, self.num_users), 0, "int32")
+            groups = ops.take(tensors.per_user("groups", groups, users), drop, 0)
+        noise_power = self._noise_power(alpha, batch_size, steps)
+        sent = self.downlink.transmission(positions, groups=groups, h=h, noise_power=noise_power)
         amplitude = ops.cast(ops.root(sent.power), self.downlink.real_dtype)
         g = ops.spoil(ops.scale(sent.beams.matrix(), amplitude[:, None, :]), sent.valid)
         return ops.reshape(g, (-1, steps, bands, *g.shape[1:]))
@@ -63,11 +63,8 @@ class GridPrecoding:
     def precode(self, x: Tensor, g: Tensor) -> Tensor:
         """Sionna's streams [B, 1, U, T, F] to its antenna signals [B, 1, M, T, F]."""
         wanted = [1, self.num_users, self.num_symbols, self.fft_size]
-        if (
-            list(x.shape[1:]) != wanted
-            or None not in (x.shape[0], g.shape[0])
-            and x.shape[0] != g.shape[0]
-        ):
+        batches = {x.shape[0], g.shape[0]} - {None}
+        if list(x.shape[1:]) != wanted or len(batches) > 1:
             raise ValueError(
                 f"x must have shape [batch, tx, streams, symbols, subcarriers] = "
                 f"{[g.shape[0], *wanted]}, got {list(x.shape)}"
@@ -95,15 +92,12 @@ class GridPrecoding:
         shape = (ops.shape(product)[0], self.num_symbols, *product.shape[2:])
         return _grid_last(ops.broadcast_to(product, shape), (users, 1, 1, users))
 
-    def _noise_power(self, alpha: Any) -> Tensor | None:
-        """The noise power for which ``alpha`` is the MMSE regularisation, ``U noise / power``."""
+    def _noise_power(self, alpha: Tensor | None, batch_size: Any, steps: int) -> Tensor | None:
+        """[B T' K]: the noise for which ``alpha`` is the MMSE value, ``U noise / power``."""
         if alpha is None:
             return None
-        alpha = ops.convert(alpha, "float64")
-        if any(size != 1 for size in alpha.shape):
-            raise ValueError(f"alpha must be one number, got shape {list(alpha.shape)}")
-        alpha = ops.reshape(alpha, ())
-        tensors.require_power("alpha", alpha)
+        alpha = ops.broadcast_to(alpha, (batch_size, 1, steps, self.fft_size))
+        alpha = ops.reshape(ops.take(alpha, self.subbands.centres, axis=3), (-1,))
         return alpha * self.downlink.tx_power / self.num_users
 
     def _check_channel(self, name: str, shape: list[int]) -> None:

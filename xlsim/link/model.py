@@ -1,8 +1,9 @@
 """The narrowband link from bits to bits."""
 
+import math
 from typing import Any
 
-from xlsim import checks, ops
+from xlsim import checks, ops, tensors
 from xlsim.downlink import Downlink
 from xlsim.layer import Layer
 from xlsim.link import drops, equalisation
@@ -114,7 +115,7 @@ class Link(Layer):
             raise ValueError("give batch_size, or positions or h, but not both")
         elif self.group_by_cluster and groups is None:
             raise ValueError("with group_by_cluster, pass groups= along with positions or h")
-        noise_power = self._noise_power(ebno_db, positions if h is None else h)
+        noise_power = self._noise_power(ebno_db, positions, h)
         sent = self.downlink.transmission(
             positions, groups=groups, h=h, noise_power=noise_power, first_drop=first_drop
         )
@@ -132,17 +133,18 @@ class Link(Layer):
         flagged = sent.beams.flagged | ~sent.valid[:, None]
         return out | rates | {"flagged": flagged, "valid": sent.valid}
 
-    def _noise_power(self, ebno_db: Any, per_user: Any) -> Tensor | None:
-        """The noise power that ``ebno_db`` stands for, given any tensor [B, U, ...]."""
+    def _noise_power(self, ebno_db: Any, positions: Any, h: Any) -> Tensor | None:
+        """[B]: the noise power that ``ebno_db`` stands for."""
         if ebno_db is None:
             return None
-        ebno_db, shape = ops.convert(ebno_db, "float64"), ops.convert(per_user).shape
-        if len(shape) != 3:
-            raise ValueError(
-                f"positions and h must have the axes [drops, users, ...], got {list(shape)}"
-            )
-        ops.require(ebno_db > float("-inf"), "ebno_db must be a number or infinity", ebno_db)
-        bits_per_channel_use = shape[1] * self._modem.num_bits / self.num_symbols
+        like = (
+            tensors.as_positions(positions)
+            if h is None
+            else tensors.as_channel(h, self.complex_dtype)
+        )
+        ebno_db = tensors.per_drop("ebno_db", ebno_db, like)[:, 0]
+        ops.require(ebno_db > -math.inf, "ebno_db must be a number or infinity", ebno_db)
+        bits_per_channel_use = like.shape[1] * self._modem.num_bits / self.num_symbols
         return self.downlink.tx_power / bits_per_channel_use * 10 ** (-ebno_db / 10)
 
     def _knowledge(self, coupling: Tensor, noise_power: Tensor) -> tuple[Tensor, Tensor]:

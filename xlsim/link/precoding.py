@@ -59,7 +59,8 @@ class OFDMPrecoder(phy.Block):
             x: Mapped to the resource grid.
             h: A static channel may have one time step in place of T.
             alpha: Sionna's regularisation, ``U * noise power / transmit power``, for the parts
-                that weigh noise. By default 0, or what a ``Downlink``'s noise power gives.
+                that weigh noise: [B, 1, T, F] or its last axes. By default 0, or what a
+                ``Downlink``'s noise power gives.
             positions: [B, U, 3]. Without them, elevations are estimated from ``h``.
             groups: [B, U], in place of the scheduler's own.
 
@@ -67,7 +68,7 @@ class OFDMPrecoder(phy.Block):
             [B, 1, M, T, F]; if asked for, also [B, U, 1, 1, U, T, subcarriers in use].
         """
         h = self._grid.channel(h)
-        g = self._grid.beams(h, alpha, positions, groups)
+        g = self._grid.beams(h, _alpha(alpha, h, first_axes=False), positions, groups)
         x = self._grid.precode(x, g)
         return (x, self._remove_nulled(self._grid.effective(h, g))) if self._return_channel else x
 
@@ -111,31 +112,51 @@ class PrecodedChannel(phy.ofdm.PrecodedChannel):
             tx_power: The power of each stream, [B, 1, U, T, F] or its first axes. It multiplies
                 the powers that a ``Downlink`` allocates.
             h_hat: What the precoder sees in place of ``h``.
-            alpha, positions, groups: As for ``OFDMPrecoder``.
+            alpha: As for ``OFDMPrecoder``, but [B, 1, T, F] or its first axes.
+            positions, groups: As for ``OFDMPrecoder``.
         """
         true = self._grid.channel(h)
         seen = true if h_hat is None else self._grid.channel(h_hat, "h_hat")
-        if h_hat is not None and h_hat.shape[4] != h.shape[4]:
-            raise ValueError(f"h has {h.shape[4]} elements, but h_hat has {h_hat.shape[4]}")
-        effective = self._grid.effective(true, self._grid.beams(seen, alpha, positions, groups))
-        amplitude = _stream_amplitudes(tx_power, effective)
+        if h_hat is not None and (
+            len({h.shape[0], h_hat.shape[0]} - {None}) > 1 or h.shape[4] != h_hat.shape[4]
+        ):
+            raise ValueError(
+                f"h_hat must have the drops and elements of h, got shapes {list(h_hat.shape)} "
+                f"and {list(h.shape)}"
+            )
+        g = self._grid.beams(seen, _alpha(alpha, seen, first_axes=True), positions, groups)
+        effective = self._grid.effective(true, g)
+        batch, streams, *_, symbols, carriers = effective.shape
+        sizes = {"streams": streams, "symbols": symbols, "subcarriers": carriers}
+        power = _levels("tx_power", tx_power, True, batch=batch, tx=1, **sizes)
+        amplitude = ops.cast(ops.sqrt(power), ops.real_dtype(effective))
+        amplitude = ops.reshape(amplitude, (-1, 1, 1, *power.shape[1:]))
         return self._remove_nulled(ops.scale(effective, amplitude))
 
 
-def _stream_amplitudes(tx_power: Any, effective: Tensor) -> Tensor:
-    """``sqrt(tx_power)``, shaped to multiply the streams of an effective channel."""
-    power = ops.convert(tx_power, ops.real_dtype(effective))
-    full = [effective.shape[0], *effective.shape[3:]]
-    found = [*power.shape, *[1] * (len(full) - len(power.shape))]
-    if len(found) > len(full) or any(
-        a not in (1, b, None) and b is not None for a, b in zip(found, full, strict=True)
-    ):
+def _levels(name: str, value: Any, first_axes: bool, **sizes: Any) -> Tensor:
+    """A power given for the first or the last of the axes ``sizes``, with size 1 on the others."""
+    value = ops.convert(value, "float64")
+    given, missing = list(value.shape), [1] * (len(sizes) - len(value.shape))
+    found = given + missing if first_axes else missing + given
+    pairs = zip(found, sizes.values(), strict=False)
+    if len(found) > len(sizes) or not all(a in (1, b) or None in (a, b) for a, b in pairs):
         raise ValueError(
-            f"tx_power must have shape [batch, tx, streams, symbols, subcarriers] = {full} "
-            f"or its first axes, got {list(power.shape)}"
+            f"{name} must have shape [{', '.join(sizes)}] = {list(sizes.values())} "
+            f"or its {'first' if first_axes else 'last'} axes, got {given}"
         )
-    tensors.require_power("tx_power", power)
-    return ops.reshape(ops.sqrt(power), (-1, 1, 1, *found[1:]))
+    tensors.require_power(name, value)
+    return ops.reshape(value, (-1, *found[1:]))
+
+
+def _alpha(alpha: Any, h: Tensor, first_axes: bool) -> Tensor | None:
+    """Sionna's two blocks read a shorter ``alpha`` from opposite ends."""
+    if alpha is None:
+        return None
+    batch, symbols, subcarriers, _ = h.shape
+    return _levels(
+        "alpha", alpha, first_axes, batch=batch, tx=1, symbols=symbols, subcarriers=subcarriers
+    )
 
 
 def _precision(precoder: Any, precision: str | None) -> str:

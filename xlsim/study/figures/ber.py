@@ -7,17 +7,16 @@ from typing import Annotated, Any, Self
 import numpy as np
 import pandas as pd
 from pydantic import Field, model_validator
-from scipy import stats
 from tqdm import tqdm
 
 import xlsim
-from xlsim.study import build, style, tables
+from xlsim.study import build, statistics, style, tables
 from xlsim.study.config import Scenario, Schemes
 from xlsim.study.fields import BadKeyError, Count, Length, Level, Number, Values, Whole
 from xlsim.study.figures import Request
 
 _BATCH_ENTRIES = 2_000_000  # channel entries or coded bits in one batch
-_RATES = ("ber", "ser", "bler")
+_RATES = ("ser", "bler", "ber")
 
 
 class Config(Scenario):
@@ -104,14 +103,15 @@ def _simulate(config: Config, link: Any, distance: float, ebno_db: float) -> dic
 
 def _summarise(results: dict[str, np.ndarray]) -> dict[str, Any]:
     """Return the mean rates. The 95% limits are over drops: errors within one go together."""
-    ber = results["ber"].mean(axis=1, dtype=float)
-    margin = stats.t.ppf(0.975, len(ber) - 1) * stats.sem(ber) if len(ber) > 1 else np.nan
+    ber, _, high = statistics.mean(results["ber"].mean(axis=1, dtype=float))
+    # A few bad drops make most errors, so the limits are set on the logarithm (the delta method).
+    factor = np.exp(high / ber - 1) if ber else np.nan
     return {
         **{name: results[name].mean(dtype=float) for name in _RATES},
-        "ber_low": np.maximum(ber.mean() - margin, 0),
-        "ber_high": np.minimum(ber.mean() + margin, 1),
+        "ber_low": ber / factor,
+        "ber_high": np.minimum(ber * factor, 1),
         "flagged_users": int(results["flagged"].sum()),
-        "trials": len(ber),
+        "trials": len(results["ber"]),
     }
 
 

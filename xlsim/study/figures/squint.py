@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from pydantic import model_validator
 from tqdm import tqdm
 
 import xlsim
-from xlsim.study import build, style, tables
+from xlsim.study import build, statistics, style, tables
 from xlsim.study.config import Scenario, Schemes
 from xlsim.study.fields import BadKeyError, Count, Frequency, Values
 from xlsim.study.figures import Request
@@ -23,7 +23,7 @@ class Config(Scenario):
     band: Frequency
     num_subcarriers: Count
     subband_sizes: Values[Count]
-    trials: Count = 30
+    trials: Count = 20
 
     @model_validator(mode="after")
     def _band_fits(self) -> Self:
@@ -49,14 +49,14 @@ def run(request: Request) -> None:
         for name, size in drops[0]:
             sinr = np.stack([drop[name, size] for drop in drops])  # [drops, users, subcarriers]
             case = {"scheme": name, "subband_size": size, "subband_width": size * spacing}
-            rate = np.log2(1 + sinr).sum(axis=1).mean()
-            rows.append(case | {"median_sinr_db": _median_db(sinr), "mean_sum_rate": rate})
-            spectrum = {"offset": offsets, "median_sinr_db": _median_db(sinr, axis=(0, 1))}
+            rows.append(case | _summarise(sinr))
+            medians = statistics.to_db(np.median(sinr, axis=(0, 1)))
+            spectrum = {"offset": offsets, "median_sinr_db": medians}
             spectra.append(pd.DataFrame(case | spectrum))
         summary = pd.DataFrame(rows).assign(trials=config.trials)
         tables.write_csv(summary, folder / "summary.csv")
         tables.write_csv(pd.concat(spectra), folder / "spectrum.csv")
-    tables.show(summary)
+    tables.show(summary[["scheme", "subband_size", "median_sinr_db", "mean_sum_rate"]])
 
 
 def _simulate(config: Config) -> Iterator[dict[tuple[str, int], np.ndarray]]:
@@ -71,7 +71,9 @@ def _simulate(config: Config) -> Iterator[dict[tuple[str, int], np.ndarray]]:
     )
     generate = phy.channel.GenerateOFDMChannel(model, grid, precision=config.precision)
     blocks = {
-        (name, size): xlsim.link.PrecodedChannel(build.downlink(config, scheme), grid, streams, size)
+        (name, size): xlsim.link.PrecodedChannel(
+            build.downlink(config, scheme), grid, streams, size
+        )
         for name, scheme in config.schemes.items()
         for size in sorted({*config.subband_sizes, count})
     }
@@ -92,9 +94,17 @@ def _sinr(effective: np.ndarray, noise_power: float) -> np.ndarray:
     return (power * own).sum(axis=1) / np.maximum(disturbance, 1e-200)
 
 
-def _median_db(sinr: np.ndarray, axis: Any = None) -> Any:
-    with np.errstate(divide="ignore"):
-        return 10 * np.log10(np.median(sinr, axis))
+def _summarise(sinr: np.ndarray) -> dict[str, float]:
+    """Return the estimates of a study's summary, with their limits, over the whole band."""
+    estimates = {
+        "median_sinr_db": statistics.median_db(sinr.reshape(len(sinr), -1)),
+        "mean_sum_rate": statistics.mean(np.log2(1 + sinr).sum(axis=1).mean(axis=1)),
+    }
+    return {
+        name + suffix: value
+        for name, interval in estimates.items()
+        for suffix, value in zip(("", "_low", "_high"), interval, strict=True)
+    }
 
 
 def plot(folder: Path) -> None:
@@ -107,8 +117,14 @@ def plot(folder: Path) -> None:
             across = spectrum[spectrum.scheme == name]
             axes[0].plot(across.offset / 1e6, across.median_sinr_db, markevery=0.1, **line)
             axes[1].semilogx(rows.subband_width / 1e6, rows.mean_sum_rate, **line)
+            limits = rows.mean_sum_rate_low, rows.mean_sum_rate_high
+            axes[1].fill_between(
+                rows.subband_width / 1e6, *limits, color=line["color"], alpha=0.15, linewidth=0
+            )
         axes[0].set(xlabel="Offset from the carrier (MHz)", ylabel="Median SINR (dB)")
         axes[0].set_title("The carrier's beams on the whole band")
-        axes[1].set(xlabel="Sub-band width (MHz)", ylabel="Mean sum rate (bit/s/Hz)", ylim=(0, None))
+        axes[1].set(
+            xlabel="Sub-band width (MHz)", ylabel="Mean sum rate (bit/s/Hz)", ylim=(0, None)
+        )
         axes[1].set_title("New beams for each sub-band")
         style.legend(axes)

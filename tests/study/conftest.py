@@ -1,4 +1,6 @@
 import copy
+import shutil
+from pathlib import Path
 
 import pytest
 import yaml
@@ -37,3 +39,16 @@ def run(tmp_path, monkeypatch):
         return main(list(map(str, arguments)))
 
     return run
+
+
+@pytest.fixture
+def eager(monkeypatch):
+    """Run studies without compiling, which is quicker for a few drops."""
+    monkeypatch.setattr("xlsim.study.simulate._kept", {})
+    monkeypatch.setattr("xlsim.ops.compile", lambda function: function)
+
+
+@pytest.fixture
+def stored(tmp_path):
+    """A copy of a result folder in format 1, as xlsim 0.1.0 wrote it on PyTorch."""
+    return shutil.copytree(Path(__file__).parent / "format_1", tmp_path / "stored")

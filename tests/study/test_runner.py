@@ -156,14 +156,14 @@ def test_a_strangers_folder_is_left_alone(run, write_config, tmp_path):
     assert list(contents(tmp_path / "out").values()) == [b"mine"]
 
 
-def test_an_input_file_may_move_but_not_change(run, write_config, tmp_path):
+def test_an_input_file_may_move_but_not_change(run, write_config, tmp_path, eager):
     rows = "x,y,z\n9,1,0\n9,5,1\n9,-4,2\n9,0,-6\n"
     for name, text, code in (("a.csv", rows, 0), ("b.csv", rows, 0), ("b.csv", rows + "5,5,5", 2)):
         (tmp_path / name).write_text(text)
         assert run(write_config(users={"file": name}, trials=None)) == code
 
 
-def test_a_chunk_needs_no_files(write_config, tmp_path):
+def test_a_chunk_needs_no_files(write_config, tmp_path, eager):
     np.save(tmp_path / "h.npy", 1j * np.eye(4, 48))
     channel = {"file": "h.npy", "axes": ["user", "antenna"], "antenna_order": "xlsim"}
     study = config.load(config.Study, write_config(channel=channel, users=None, trials=None))

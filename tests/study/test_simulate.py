@@ -82,9 +82,7 @@ SCHEMES = {
 
 
 @pytest.mark.parametrize("name", SCHEMES)
-def test_every_key_reaches_its_layer(run, write_config, tmp_path, monkeypatch, name):
-    monkeypatch.setattr(simulate, "_kept", {})
-    monkeypatch.setattr(xlsim, "compile", lambda function: function, raising=False)
+def test_every_key_reaches_its_layer(run, write_config, tmp_path, eager, name):
     options, make = SCHEMES[name]
     scatterers = {"num_scatterers": 2, "rician_factor_db": 3}
     config = write_config(
@@ -131,7 +129,7 @@ def test_random_parts_do_not_depend_on_the_batch_size(run, write_config, tmp_pat
     np.testing.assert_allclose(four, seven, rtol=1e-4)
 
 
-def test_users_from_a_file_with_its_groups(run, write_config, tmp_path, capsys):
+def test_users_from_a_file_with_its_groups(run, write_config, tmp_path, eager, capsys):
     positions, _ = drop_users(5)
     positions[2, 1] = positions[2, 0]
     save_users(tmp_path / "users.csv", positions, np.tile([7, 7, 7, 9], (5, 1)))
@@ -148,7 +146,7 @@ def test_users_from_a_file_with_its_groups(run, write_config, tmp_path, capsys):
     np.testing.assert_array_equal(results.drops.positions, positions)
 
 
-def test_channels_from_a_file(run, write_config, tmp_path, capsys):
+def test_channels_from_a_file(run, write_config, tmp_path, eager, capsys):
     h = 1e-4 * np.random.default_rng(0).normal(size=(6, 4, 48, 2)) @ [1, 1j]
     np.save(tmp_path / "h.npy", h.T)
     channel = {"file": "h.npy", "axes": ["antenna", "user", "drop"], "antenna_order": "sionna"}

@@ -1,0 +1,65 @@
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import xlsim
+from xlsim.study import figures
+from xlsim.study.cli import main
+
+ROOT = Path(xlsim.__file__).parents[1]
+
+WITHOUT_A_BACK_END = """
+import contextlib, sys
+import xlsim
+from xlsim.study import figures
+from xlsim.study.cli import main
+
+stored, out = sys.argv[1:]
+with contextlib.suppress(SystemExit):
+    main(["fig", "--help"])
+for name in figures.available():
+    assert main(["fig", name, "--out", out, "--set", "no_such_key=1"]) == 2
+assert main(["fig", "--out", out, "--dry-run"]) == 0
+assert main(["plot", stored]) == main(["export", stored]) == 0
+assert xlsim.load_results(stored).drops.sizes["drop"] == 3
+loaded = {"tensorflow", "keras", "torch", "sionna"} & set(sys.modules)
+assert not loaded, loaded
+"""
+
+
+@pytest.mark.slow
+def test_help_errors_and_results_need_no_back_end(stored, tmp_path):
+    command = [sys.executable, "-c", WITHOUT_A_BACK_END, stored, tmp_path / "out"]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert all(text in done.stdout for text in figures.available().values())
+    assert not (tmp_path / "out").exists()
+
+
+def test_the_script_makes_the_papers_figures_by_default(monkeypatch):
+    requests = []
+    monkeypatch.setattr(figures, "make", requests.append)
+    monkeypatch.setattr(sys, "argv", ["run_fig.py"])
+    with pytest.raises(SystemExit, match="0"):
+        runpy.run_path(str(ROOT / "scripts" / "run_fig.py"), run_name="__main__")
+    folders = [request.folder.as_posix() for request in requests]
+    assert folders == [f"results/stated/{name}" for name in ("distance", "spread", "sumrate")]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fig", "distnce"], "did you mean 'distance'"),
+        (["fig", "--set", "users"], "expected KEY=VALUE"),
+        (["run", "nothing.yaml"], "nothing.yaml: no such file"),
+        (["plot", "nowhere"], "not a result folder"),
+    ],
+)
+def test_a_wrong_command_gets_one_line(capsys, tmp_path, monkeypatch, arguments, message):
+    monkeypatch.chdir(tmp_path)
+    assert main(arguments) == 2
+    [line] = capsys.readouterr().err.splitlines()
+    assert message in line

@@ -22,6 +22,7 @@ def response(model, grid):
     return to_numpy(generate(1))[0, :, 0, 0]
 
 
+@pytest.mark.filterwarnings("ignore:The time of flight")
 @pytest.mark.parametrize(
     ("precision", "distance", "error"),
     [("single", 1, 1e-5), ("single", 1000, 1e-3), ("double", 1000, 1e-8)],

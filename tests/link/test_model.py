@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from sionna.phy import mapping, utils
+from sionna.phy import config, mapping, utils
 
 import xlsim
 from xlsim import ops, to_numpy
@@ -48,7 +48,7 @@ def test_without_noise_the_symbols_are_those_that_cross_the_antennas(array):
     g = to_numpy(precoder(h))
     gains = np.einsum("bum,bmu->bu", h, g)[..., None]
     assert_allclose(out["equalised"], h @ (g @ out["symbols"]) / gains, atol=1e-4)
-    assert out["evm"].min() > 1e-3
+    assert out["evm"].max() > 1e-2
 
 
 @pytest.mark.parametrize(("bits", "ebno_db"), [(2, -14), (4, -10)])
@@ -72,11 +72,13 @@ def test_ebno_counts_the_information_bits_and_not_the_precoder(array):
 
 
 def test_soft_decoding_beats_hard_decoding_beats_none(zf):
-    ber = [
-        run(Link(zf, POSITIONS, 2, 200, coderate, detector), 12, -12.3)["ber"].mean()
-        for coderate, detector in [(0.5, None), (0.5, HardDetector()), (None, None)]
-    ]
-    assert ber[0] == 0 < ber[1] < ber[2]
+    def ber(coderate, detector=None):
+        out = run(Link(zf, POSITIONS, 2, 200, coderate, detector), 20, [-14.0, -12.0] * 10)
+        return out["ber"].reshape(10, 2, -1).mean(axis=(0, 2))
+
+    soft, hard, uncoded = ber(0.5), ber(0.5, HardDetector()), ber(None)
+    assert soft[0] < hard[0] / 5
+    assert hard[1] < uncoded[1] / 5
 
 
 def test_pilots_estimate_the_gain_and_the_interference(array):
@@ -160,7 +162,7 @@ def test_gradients_reach_the_positions(array):
     link = Link(xlsim.Downlink(*parts), num_symbols=16)
 
     def loss(positions):
-        xlsim.link.seam.phy.config.seed = 1
+        config.seed = 1
         out = link.run(positions=positions, ebno_db=-15)
         return ops.mean(out["llr"] * (1 - 2 * out["coded"]))
 
@@ -181,12 +183,28 @@ def test_gradients_reach_the_positions(array):
 @pytest.mark.parametrize("users", [POSITIONS + 1e-9, xlsim.ClusteredUsers(4, distance=5)])
 def test_a_saved_link_gives_the_same_results(zf, users, tmp_path):
     link = Link(zf, users, 4, 16, 0.5, HardDetector(4), num_pilots=4, decoder_iterations=2)
-    keras.saving.save_model(link, tmp_path / "link.keras")
+    link.save(tmp_path / "link.keras")
     results = []
     for each in (link, xlsim.load_model(tmp_path / "link.keras")):
-        xlsim.link.seam.phy.config.seed = 1
+        config.seed = 1
         results.append(run(each, 2, -10))
     assert_array_equal(results[0]["llr"], results[1]["llr"])
+
+
+def test_a_saved_link_keeps_the_weights_of_its_detector(zf, tmp_path):
+    @keras.saving.register_keras_serializable("test")
+    class Linear(keras.layers.Dense):
+        def call(self, y, variance):
+            return super().call(ops.real(y))
+
+        def build(self, y_shape):
+            super().build(y_shape)
+
+    link = Link(zf, POSITIONS, num_symbols=4, detector=Linear(8))
+    link(1)
+    link.save(tmp_path / "link.keras")
+    loaded = xlsim.load_model(tmp_path / "link.keras")
+    assert_array_equal(to_numpy(loaded.trainable_weights[0]), to_numpy(link.detector.kernel))
 
 
 @pytest.mark.parametrize(

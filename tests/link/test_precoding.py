@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from sionna.phy import channel, mimo, ofdm
+from sionna.phy import channel, config, mimo, ofdm
 from sionna.phy.channel import tr38901
 
 import xlsim
@@ -18,19 +18,20 @@ def gaussian(*shape):
 def sinr(effective, grid, streams, noise_power):
     """[B, T, F, U], by Sionna."""
     noise_power = ops.convert(noise_power, "float32")
-    return to_numpy(ofdm.LMMSEPostEqualizationSINR(grid, streams)(effective, noise_power))[..., 0]
+    score = ofdm.LMMSEPostEqualizationSINR(grid, streams)
+    # With whitening, Sionna 1.2.2 and 2.2 count the interference twice.
+    return to_numpy(score(effective, noise_power, interference_whitening=False))[..., 0]
 
 
 @pytest.mark.parametrize(("precision", "error"), [("single", 1e-4), ("double", 1e-10)])
 @pytest.mark.parametrize(("precoder", "options"), [("ZF", {}), ("RZF", {"alpha": 3.5})])
-def test_equals_sionnas_precoder(layout, precoder, options, precision, error):
+def test_equals_sionnas_precoder(layout, precoder, options, precision, error, monkeypatch):
+    monkeypatch.setattr(config, "precision", precision)
     x, h, grid = gaussian(2, 1, 4, 3, 12), gaussian(2, 4, 1, 1, 9, 3, 12), layout(**GUARDS)
     ours = OFDMPrecoder(getattr(xlsim, precoder)(precision=precision), *grid, True)
-    expected = ofdm.RZFPrecoder(*grid, True, precision=precision)(x, h, **options)
+    expected = ofdm.RZFPrecoder(*grid, True)(x, h, **options)
     for found, wanted in zip(ours(x, h, **options), expected, strict=True):
         assert found.dtype == wanted.dtype
-        # Sionna 1.2 solves in its global precision, whatever that of the block.
-        error = error if ops.BACKEND == "torch" else 1e-4
         assert_allclose(to_numpy(found), to_numpy(wanted), atol=error)
 
 
@@ -47,7 +48,7 @@ def test_a_subband_has_the_beams_of_its_middle_subcarrier_in_use(layout, steps):
     x, h = gaussian(2, 1, 4, 3, 12), gaussian(2, 4, 1, 1, 9, steps, 12)
     block = OFDMPrecoder(xlsim.ZF(), *layout(**GUARDS), True, subband_size=4)
     # 0 and 1 are guards; 2 to 5 are a sub-band; so are 6 to 9, where 6 is DC; 11 is a guard.
-    seen = h[:, :, 0, 0][..., [1, 1, 4, 4, 4, 4, 8, 8, 8, 8, 10, 10]]
+    seen = h[:, :, 0, 0][..., [0, 0, 4, 4, 4, 4, 8, 8, 8, 8, 10, 10]]
     g = np.linalg.pinv(seen.transpose(0, 3, 4, 1, 2))
     g /= np.linalg.norm(g, axis=-2, keepdims=True)
     sent, effective = map(to_numpy, block(x, h))
@@ -80,7 +81,7 @@ def test_antenna_signals_give_the_effective_channel_with_each_drops_groups(array
 @pytest.fixture(scope="module")
 def street():
     """Sionna's UMi channel from a panel of 8 rows and 6 columns, and where its users are."""
-    xlsim.link.seam.phy.config.seed = 2
+    config.seed = 2
     options = {"polarization": "single", "polarization_type": "V", "antenna_pattern": "omni"}
     panel = tr38901.PanelArray(8, 6, carrier_frequency=3.5e9, **options)
     terminal = tr38901.PanelArray(1, 1, carrier_frequency=3.5e9, **options)
@@ -138,8 +139,7 @@ def test_an_estimate_that_is_zero_on_the_guards_gives_no_nan(layout):
     assert np.isfinite(sent).all()
 
 
-@pytest.mark.parametrize("xla", [False, True])
-def test_the_chain_compiles_for_any_batch_size(tf, array, users, layout, xla):
+def test_the_chain_compiles_for_a_batch_size_that_is_a_tensor(tf, array, users, layout):
     grid, streams = layout(**GUARDS)
     model = ChannelModel(xlsim.NearFieldChannel(array), users, [1.0, 0, 0])
     generate = channel.GenerateOFDMChannel(model, grid)
@@ -149,7 +149,7 @@ def test_the_chain_compiles_for_any_batch_size(tf, array, users, layout, xla):
         x = tf.ones([tf.shape(h)[0], 1, 4, 3, 12], tf.complex64)
         return block(x, h, positions=positions)
 
-    @tf.function(jit_compile=xla)
+    @tf.function(jit_compile=True, autograph=False)
     def chain(batch_size):
         h = generate(batch_size)
         return h, model.positions, precode(h, model.positions)

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import keras
+
 from xlsim import checks, ops, tensors
 from xlsim.downlink import Downlink
 from xlsim.layer import Layer
@@ -12,7 +14,7 @@ from xlsim.link.modem import Modem
 from xlsim.ops import Tensor
 
 
-class Link(Layer):
+class Link(Layer, keras.Model):
     """Bits, LDPC, QAM, precoder, channel, noise, detector and decoder, for Sionna's ``sim_ber``.
 
     ``y = h @ g @ diag(sqrt(power)) @ s + n``, with one block of symbols for each user and drop.
@@ -78,6 +80,7 @@ class Link(Layer):
         self._modem = Modem(
             self.num_bits_per_symbol, self.num_symbols, coderate, decoder_iterations, precision
         )
+        self.built = True
 
     def call(self, batch_size: Any, ebno_db: Any = None) -> tuple[Tensor, Tensor]:
         """The bits sent and the bits decoded, each [B, U, k], as ``sim_ber`` wants them."""

@@ -18,6 +18,10 @@ from xlsim.ops import polynomials
 
 Tensor = Any
 
+# A product with so few rows is bound by memory, not arithmetic: four real products that read each
+# part of the other factor once are then faster than three that need the sum of its parts as well.
+_FEW_ROWS = 32
+
 abs = tf.abs
 atan2 = tf.atan2
 broadcast_to = tf.broadcast_to
@@ -174,19 +178,13 @@ def matmul(a: Tensor, b: Tensor, transpose_b: bool = False) -> Tensor:
         return complex(product(a, real(b)), product(a, imag(b)))
     if not (a.dtype.is_complex and is_compiling()):
         return product(a, b)
+    if (rows := a.shape[-2]) is not None and rows <= _FEW_ROWS:
+        stacked = tf.concat([real(a), imag(a)], -2)
+        (rr, ir), (ri, ii) = (tf.split(product(stacked, x), 2, -2) for x in (real(b), imag(b)))
+        return complex(rr - ii, ir + ri)
     reals, imags = product(real(a), real(b)), product(imag(a), imag(b))
     sums = product(real(a) + imag(a), real(b) + imag(b))
     return complex(reals - imags, sums - reals - imags)
-
-
-def dot(a: Tensor, b: Tensor) -> Tensor:
-    """The sum of ``a * b`` over the last axis, for complex tensors."""
-    if not is_compiling():
-        return sum(a * b, -1)
-    return complex(
-        sum(real(a) * real(b) - imag(a) * imag(b), -1),
-        sum(real(a) * imag(b) + imag(a) * real(b), -1),
-    )
 
 
 def gram(h: Tensor) -> Tensor:

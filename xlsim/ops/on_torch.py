@@ -137,10 +137,6 @@ def matmul(a: Tensor, b: Tensor, transpose_b: bool = False) -> Tensor:
     return a.to(common) @ (b.mT if transpose_b else b).to(common)
 
 
-def dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(-1)
-
-
 def gram(h: Tensor) -> Tensor:
     return h @ h.mH
 

@@ -107,8 +107,10 @@ class KroneckerBeams(Beams):
             transpose_b=True,
         )
         by_row = ops.reshape(by_row, (-1, users, terms, receivers, rows))
-        by_term = ops.dot(by_row, ops.reshape(self.vertical, (-1, users, terms, 1, rows)))
-        return _mix(ops.swapaxes(ops.sum(by_term, 2)), self.mixing)
+        by_row = ops.reshape(ops.swapaxes(by_row, 2, 3), (-1, users, receivers, terms * rows))
+        vertical = ops.reshape(self.vertical, (-1, users, 1, terms * rows))
+        received = ops.take(ops.matmul(vertical, by_row, transpose_b=True), 0, axis=2)
+        return _mix(ops.swapaxes(received), self.mixing)
 
     def apply(self, symbols: Tensor) -> Tensor:
         _, users, terms, rows = self.vertical.shape
@@ -146,7 +148,9 @@ class GroupBeams(KroneckerBeams):
         _, own = self.view.upright(self.vertical, self.horizontal)
         _, groups, rows = self.shared.shape
         width = groups * self.view.num_columns
-        by_group = ops.matmul(ops.reshape(self.shared, (-1, 1, groups, rows)), self.view.grid(h))
+        # Left to broadcast the factor itself, XLA would transpose the channel.
+        shared = ops.take(ops.reshape(self.shared, (-1, 1, groups, rows)), [0] * h.shape[1], 1)
+        by_group = ops.matmul(shared, self.view.grid(h))
         own = ops.keep(own, ops.swapaxes(self.members)[..., None])
         return ops.matmul(
             ops.reshape(by_group, (-1, h.shape[1], width)),

@@ -40,7 +40,7 @@ def invert(gram: Tensor, source_dtype: str) -> Inverse:
     """Invert Gram matrices [B, U, U] of vectors that had the type ``source_dtype``."""
     tolerance = _TOLERANCES[source_dtype, ops.dtype(gram)]
     gram = ops.cast(gram, "complex128")
-    lengths = ops.ratio(1.0, ops.root(ops.diagonal(ops.real(gram))))
+    lengths = ops.inverse_root(ops.diagonal(ops.real(gram)))
     scaling = lengths[:, :, None] * lengths[:, None, :]
     table, independent = _sweep(ops.scale(gram, scaling), tolerance)
 

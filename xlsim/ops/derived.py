@@ -40,9 +40,15 @@ def root(x: Tensor) -> Tensor:
     return ops.keep(ops.sqrt(ops.where(usable, x, 1.0)), usable)
 
 
+def inverse_root(x: Tensor) -> Tensor:
+    """``1 / sqrt(x)``, and zero where ``x <= 0``."""
+    usable = ~(x <= 0)
+    return ops.keep(ops.rsqrt(ops.where(usable, x, 1.0)), usable)
+
+
 def normalise(z: Tensor) -> Tensor:
     """Scale complex vectors along the last axis to unit norm. Zero vectors stay zero."""
-    return ops.scale(z, ratio(1.0, root(ops.sum(abs2(z), -1, keepdims=True))))
+    return ops.scale(z, inverse_root(ops.sum(abs2(z), -1, keepdims=True)))
 
 
 def phasor(turns: Tensor, real_dtype: str) -> Tensor:

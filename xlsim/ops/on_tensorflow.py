@@ -37,6 +37,7 @@ log1p = tf.math.log1p
 maximum = tf.maximum
 minimum = tf.minimum
 real = tf.math.real
+rsqrt = tf.math.rsqrt
 sin = tf.sin
 sqrt = tf.sqrt
 stack = tf.stack

@@ -27,6 +27,7 @@ maximum = torch.clamp_min
 minimum = torch.clamp_max
 real = torch.real
 reshape = torch.reshape
+rsqrt = torch.rsqrt
 scale = torch.mul
 sin = torch.sin
 slope_angle = torch.atan2

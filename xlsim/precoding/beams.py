@@ -163,7 +163,7 @@ def unit_beams(gram: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """Scale ``weights`` so that ``h^H @ weights`` has unit columns. Also returns ``h @ g``."""
     response = ops.matmul(ops.cast(gram, "complex128"), weights)
     overlap = ops.real(weights) * ops.real(response) + ops.imag(weights) * ops.imag(response)
-    factor = ops.ratio(1.0, ops.root(ops.sum(overlap, -2, keepdims=True)))
+    factor = ops.inverse_root(ops.sum(overlap, -2, keepdims=True))
     return ops.scale(weights, factor), ops.scale(response, factor)
 
 

@@ -63,9 +63,8 @@ def mean_rows(view: View, h: Tensor, schedule: Schedule, align: bool) -> Tensor:
     weights = ops.cast(subarrays.averaging(rows), ops.real_dtype(h))[:, :, None, :]
     if align:
         centres = ops.take(grid, view.num_columns // 2, -1)[:, :, None, :]
-        size = ops.root(ops.abs2(centres))
-        turn = ops.scale(ops.conj(centres), ops.ratio(1.0, size))
-        weights = ops.scale(turn + ops.cast(ops.cast(size == 0, "float32"), ops.dtype(h)), weights)
+        centres = ops.where(ops.abs2(centres) == 0, ops.convert(1, ops.dtype(h)), centres)
+        weights = ops.scale(ops.conj(centres), weights * ops.rsqrt(ops.abs2(centres)))
     return ops.take(ops.matmul(weights, grid), 0, axis=2)
 
 

@@ -60,8 +60,8 @@ class ElevationScheduler(Layer):
         """
         positions = tensors.as_positions(positions)
         valid = tensors.require_finite("positions", positions)
-        positions = ops.stop_gradient(ops.keep(positions, valid[:, None, None]))
-        row_elevations = self.view.row_elevations(positions)
+        row_elevations = ops.stop_gradient(self.view.row_elevations(positions))
+        # Under XLA a bad drop comes this far, and Algorithm 1 would never end on its NaN.
         row_elevations = ops.keep(row_elevations, ops.is_finite(row_elevations))
         angles = ops.mean(row_elevations, -1)
 

@@ -7,6 +7,8 @@ from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
+import dask
+
 import xlsim
 from xlsim.study.execution import Execution
 from xlsim.study.inputs.text import warn
@@ -29,8 +31,6 @@ def run_tasks(
         with _client(execution) as client:
             yield from _distribute(client, function, iter(tasks))
         return
-    import dask
-
     for task in tasks:
         yield task, dask.get({"task": (_call, _Opaque(function, task))}, "task")
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+import dask.system
 import psutil
 
 from xlsim.study import sources, sweep
@@ -18,6 +19,7 @@ MAX_SINRS = 250_000_000  # drops x users of one point: a median needs them all i
 
 _BASE_BYTES = 1e9  # the back end and its compiler
 _BATCH_ENTRIES = 2_000_000  # of h; larger batches leave a CPU's cache and gain nothing
+_THREAD_BYTES = 1e9  # schemes run side by side while their batches stay below this
 _CHUNK_DROPS = 200
 _CHUNK_BATCHES = 8
 _SHOWN_POINTS = 30
@@ -40,6 +42,7 @@ class Point:
     trials: int
     num_users: int
     batch_size: int
+    threads: int
 
     @property
     def chunk_size(self) -> int:
@@ -49,7 +52,9 @@ class Point:
     @property
     def memory(self) -> float:
         """An upper estimate of the bytes that a process needs."""
-        return _BASE_BYTES + self.batch_size * _bytes_per_drop(self.config, self.num_users)
+        return _BASE_BYTES + self.threads * self.batch_size * _bytes_per_drop(
+            self.config, self.num_users
+        )
 
     @property
     def stored_bytes(self) -> float:
@@ -140,9 +145,9 @@ def make_plan(study: Study, execution: Execution) -> Plan:
                 f"{trials:,} trials of {num_users:,} users are {trials * num_users:,} SINRs "
                 f"a point; the limit is {MAX_SINRS:,}"
             )
-        batch_size = _batch_size(config, num_users, trials, execution)
+        sizes = _batch_and_threads(config, num_users, trials, execution)
         named = dict(zip(expanded.axes, labels, strict=True))
-        points.append(Point(index, named, config, trials, num_users, batch_size))
+        points.append(Point(index, named, config, trials, num_users, *sizes))
     return Plan(expanded, points)
 
 
@@ -157,7 +162,10 @@ def _bytes_per_drop(config: Study, num_users: int) -> float:
     return entries * (8 if config.precision == "single" else 16)
 
 
-def _batch_size(config: Study, num_users: int, trials: int, execution: Execution) -> int:
+def _batch_and_threads(
+    config: Study, num_users: int, trials: int, execution: Execution
+) -> tuple[int, int]:
+    """Return the drops in a batch, and how many schemes may work on it at once."""
     if execution.memory:
         budget, source = execution.memory, "--memory allows"
     elif execution.scheduler:
@@ -176,10 +184,11 @@ def _batch_size(config: Study, num_users: int, trials: int, execution: Execution
             f"need about {format_bytes(_BASE_BYTES + least * per_drop)} of memory, "
             f"and {source} {format_bytes(budget)}"
         )
-    if execution.batch_size:
-        return least
     efficient = math.ceil(_BATCH_ENTRIES / (num_users * config.array.num_elements))
-    return min(fitting, efficient, _CHUNK_DROPS, trials)
+    batch_size = least if execution.batch_size else min(fitting, efficient, _CHUNK_DROPS, trials)
+    cores = 1 if execution.workers or execution.scheduler else dask.system.CPU_COUNT
+    spare = min(fitting, int(_THREAD_BYTES / per_drop)) // batch_size
+    return batch_size, max(1, min(cores, spare, len(config.schemes)))
 
 
 def _duration(seconds: float) -> str:

@@ -100,6 +100,7 @@ def _cut(point: Point, gaps: list[range]) -> Iterator[Chunk]:
                 point.config,
                 drops,
                 point.batch_size,
+                point.threads,
                 sources.read(point.config, drops.start, drops.stop),
             )
 

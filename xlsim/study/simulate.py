@@ -7,6 +7,7 @@ powers are their arguments, so a sweep compiles again only what it really change
 import threading
 import time
 from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -47,17 +48,19 @@ class Chunk:
     config: Study
     drops: range
     batch_size: int
+    threads: int
     given: Drops
 
 
 @dataclass
 class Outcome:
-    """A chunk's results `[drops, schemes, ...]`. The first call of a stage counts as compiling."""
+    """A chunk's results `[drops, schemes, ...]`. A batch that compiles counts as compiling."""
 
     backend: str
     arrays: Arrays = field(default_factory=dict)
     compile_seconds: float = 0.0
     run_seconds: float = 0.0
+    compilations: int = 0
 
 
 class _Stage:
@@ -66,13 +69,12 @@ class _Stage:
     def __init__(self, function: Callable[..., Any], compilable: bool = True) -> None:
         self.eager = function
         self.fast = xlsim.compile(function) if compilable else function
-        self.is_new = compilable
+        self.is_new = self.fast is not function
 
     def __call__(self, outcome: Outcome, *arguments: Any) -> Any:
-        started = time.perf_counter()
         result = self.fast(*arguments)
-        if self.is_new and outcome.backend == "tensorflow":
-            outcome.compile_seconds += time.perf_counter() - started
+        if self.is_new:
+            outcome.compilations += 1
         self.is_new = False
         return result
 
@@ -90,12 +92,18 @@ def simulate(chunk: Chunk) -> Outcome:
     from xlsim import ops
 
     outcome, started = Outcome(ops.BACKEND), time.perf_counter()
-    config, drops = chunk.config, chunk.given
+    config, drops, batches = chunk.config, chunk.given, []
     try:
         if not (config.users.file or config.channel.file):
             drops = Drops(*build.drops(config, len(chunk.drops), chunk.drops.start))
-        starts = chunk.drops[:: chunk.batch_size]
-        batches = [_batch(chunk, drops, start, outcome) for start in starts]
+        # XLA compiles and runs a stage of this size on one core, so schemes go side by side.
+        with ThreadPoolExecutor(chunk.threads, initializer=backend.load) as pool:
+            each = pool.map if chunk.threads > 1 and ops.BACKEND == "tensorflow" else map
+            for start in chunk.drops[:: chunk.batch_size]:
+                compilations, batch_started = outcome.compilations, time.perf_counter()
+                batches.append(_batch(chunk, drops, start, outcome, each))
+                if outcome.compilations > compilations:
+                    outcome.compile_seconds += time.perf_counter() - batch_started
     except ValueError as error:
         raise ValueError(f"at {chunk.label}: {error}" if chunk.label else str(error)) from error
     outcome.arrays = {name: np.concatenate([b[name] for b in batches]) for name in batches[0]}
@@ -114,19 +122,22 @@ def _keep(key: Hashable, make: Callable[[], Any]) -> Any:
         return _kept[key]
 
 
-def _batch(chunk: Chunk, drops: Drops, start: int, outcome: Outcome) -> Arrays:
+def _batch(
+    chunk: Chunk, drops: Drops, start: int, outcome: Outcome, each: Callable[..., Any]
+) -> Arrays:
     """Simulate a batch. A short one is padded with its last drop, to keep the compiled shape."""
     config, count = chunk.config, min(chunk.batch_size, chunk.drops.stop - start)
     rows = np.minimum(np.arange(chunk.batch_size), count - 1)
     drops = drops.take(start - chunk.drops.start + rows)
     h, estimate = _channel(config, drops, start, outcome)
 
-    results = []
-    for name, scheme in config.schemes.items():
+    def score(name: str) -> Arrays:
         try:
-            results.append(_score(config, scheme, drops, h, estimate, outcome))
+            return _score(config, config.schemes[name], drops, h, estimate, outcome)
         except ValueError as error:
             raise ValueError(f"scheme {name}, in the batch from drop {start}: {error}") from error
+
+    results = list(each(score, config.schemes))
     arrays = {name: np.stack([r[name] for r in results], axis=1) for name in results[0]}
     if drops.positions is not None:
         arrays["positions"] = drops.positions
@@ -180,10 +191,11 @@ def _score(
     stage = _keep((config.array, settings, config.precision, known), make)
     groups = drops.groups if scheme.grouping == "clusters" else None
     arguments = (drops.positions, groups, h, estimate, np.array([config.tx_power, config.noise]))
+    is_new = stage.is_new
     try:
         output = stage(outcome, *arguments)
     except Exception:
-        if not stage.is_new:
+        if not is_new:
             raise
         # Eagerly a real fault has a clear message, and a precoder written in NumPy just works.
         output = stage.eager(*arguments)

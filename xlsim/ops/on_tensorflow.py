@@ -207,6 +207,11 @@ def is_compiling() -> bool:
     return not is_eager() and tf.__internal__.get_enclosing_xla_context() is not None
 
 
+def synchronise() -> None:
+    """Wait until the devices have done all work that was started."""
+    tf.test.experimental.sync_devices()
+
+
 def cond(condition: Tensor, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
     return tf.cond(condition, if_true, if_false)
 

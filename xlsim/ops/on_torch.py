@@ -153,6 +153,11 @@ def is_compiling() -> bool:
     return False
 
 
+def synchronise() -> None:
+    if _DEVICE.type != "cpu":
+        torch.accelerator.synchronize()
+
+
 def cond(condition: Tensor, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
     return if_true() if condition else if_false()
 

@@ -1,0 +1,13 @@
+# Two sweeps: a noisy estimate of a line-of-sight channel, and an exact one with ten scatterers.
+users: {distance: 75}
+schemes:
+  zf: {precoder: zf}
+  szf_1: {precoder: szf, rank: 1}
+  szf_4: {precoder: szf, rank: 4}
+  mzf: {precoder: mzf, grouping: clusters}
+  mzf_aligned: {precoder: mzf, grouping: adaptive, align_rows: true}
+  tzf: {precoder: tzf}
+  mrt: {precoder: mrt}
+nmse_db: [-40, -30, -20, -10, 0]
+rician_factor_db: [0, 10, 20, 30, 40]
+trials: 500

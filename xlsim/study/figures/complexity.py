@@ -1,0 +1,50 @@
+"""Measured time of each precoder against the size of the array."""
+
+from pathlib import Path
+
+import pandas as pd
+from tqdm import tqdm
+
+from xlsim.study import style, tables, timing
+from xlsim.study.config import Scenario, Schemes
+from xlsim.study.fields import Count, Values
+from xlsim.study.figures import Request
+
+
+class Config(Scenario):
+    """The keys of configs/complexity.yaml. A trial is one timed batch."""
+
+    schemes: Schemes
+    sides: Values[Count]
+    trials: Count = 15
+
+
+def run(request: Request) -> None:
+    config = request.load(Config)
+    with request.output(config) as folder:
+        rows = []
+        for side in tqdm(config.sides, "complexity", unit="size", disable=None):
+            square = config.replace({"array.num_horizontal": side, "array.num_vertical": side})
+            seconds = timing.precoder_seconds(square, config.schemes, config.trials)
+            rows += [(side**2, name, 1e6 * value) for name, value in seconds.items()]
+        summary = pd.DataFrame(rows, columns=["num_elements", "scheme", "microseconds"])
+        tables.write_csv(summary, folder / "summary.csv")
+    wide = summary.pivot_table("microseconds", "num_elements", "scheme", sort=False)
+    print("Microseconds per drop, from the channel to the beams")
+    tables.show(wide.round().astype(int).reset_index())
+
+
+def plot(folder: Path) -> None:
+    summary = tables.read_csv(folder / "summary.csv")
+    with style.figure(folder / "complexity", size=(3.5, 3.2)) as axes:
+        for index, (name, rows) in enumerate(summary.groupby("scheme", sort=False)):
+            line = style.line(index) | {"label": style.plain(name)}
+            axes.loglog(rows.num_elements, rows.microseconds, **line)
+        # Guides through the first scheme's first point, for the growth that the paper counts with.
+        sizes, start = summary.num_elements.drop_duplicates(), summary.iloc[0]
+        axes.set_ylim(axes.get_ylim())
+        for power, label in ((1, r"$\propto M$"), (3, r"$\propto M^3$")):
+            guide = start.microseconds * (sizes / start.num_elements) ** power
+            axes.plot(sizes, guide, color="0.6", linewidth=0.6, dashes=(6 // power, 2), label=label)
+        axes.set(xlabel="Elements $M$", ylabel="Time to compute the beams (µs per drop)")
+        style.legend(axes)

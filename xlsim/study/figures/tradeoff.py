@@ -1,0 +1,101 @@
+"""Sum rate against channel entries read, and against time."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+
+import xlsim
+from xlsim.study import build, style, tables, timing
+from xlsim.study.config import Scenario, Schemes, Study
+from xlsim.study.fields import Count, Length, Values
+from xlsim.study.figures import Request
+from xlsim.study.sections import Scheme
+
+_COSTS = {"entries": "Channel entries read per user", "microseconds": "Time for the beams (µs)"}
+_SAMPLED_DROPS = 100
+
+
+class Config(Scenario):
+    """The keys of configs/tradeoff.yaml."""
+
+    schemes: Schemes
+    distances: Values[Length]
+    trials: Count = 200
+    timed_batches: Count = 15
+
+
+def run(request: Request) -> None:
+    config = request.load(Config)
+    shared = config.model_dump(include=set(Study.model_fields), exclude_unset=True)
+    study = Study.model_validate(shared | {"sweep": {"users.distance": config.distances}})
+    summary = request.run_study(study, part="rates").summary.copy()
+    with request.output(config) as folder:
+        seconds = timing.precoder_seconds(config, config.schemes, config.timed_batches)
+        schemes = [config.schemes[name] for name in summary.scheme]
+        summary["entries"] = [
+            entries_read(config.replace({"users.distance": distance}), scheme)
+            for distance, scheme in zip(summary["users.distance"], schemes, strict=True)
+        ]
+        summary["microseconds"] = [1e6 * seconds[name] for name in summary.scheme]
+        summary["rank"] = [scheme.rank if isinstance(scheme.rank, int) else 0 for scheme in schemes]
+        summary["tiles"] = [scheme.tiles or 1 for scheme in schemes]
+        tables.write_csv(summary, folder / "summary.csv")
+    tables.show(summary.groupby("scheme", sort=False)[list(_COSTS)].mean().reset_index())
+
+
+def entries_read(scenario: Scenario, scheme: Scheme) -> float:
+    """Return the mean number of entries of a user's channel that a scheme's beams depend on."""
+    rows, columns = scenario.array.num_vertical, scenario.array.num_horizontal
+    precoder: Any = build.precoder(scenario, scheme)
+    positions, clusters = build.drops(scenario, _SAMPLED_DROPS)
+    if isinstance(precoder, xlsim.TZF):
+        return rows + columns - 1
+    if isinstance(precoder, xlsim.SZF):
+        rank: Any = precoder.rank
+        if rank == "auto":
+            rank = xlsim.to_numpy(precoder.ranks(positions)).mean()
+        return rank * columns + precoder.tiles * (rows - rank)
+    if isinstance(precoder, xlsim.MZF) and not scheme.orthogonal:
+        scheduler = build.scheduler(scenario, scheme) or precoder.default_scheduler
+        schedule = scheduler(positions, groups=clusters if scheme.grouping == "clusters" else None)
+        bands = np.take_along_axis(*map(xlsim.to_numpy, (schedule.num_rows, schedule.groups)), 1)
+        return bands.mean() * precoder.view.num_columns
+    return rows * columns
+
+
+def plot(folder: Path) -> None:
+    summary = tables.read_csv(folder / "summary.csv")
+    # SZF schemes of a fixed rank make one curve for each number of tiles.
+    tiled = summary.tiles.map(lambda tiles: "szf" if tiles == 1 else f"szf, {tiles} tiles")
+    summary["curve"] = tiled.where(summary["rank"] > 0, summary.scheme)
+    distances = summary.groupby("users.distance")
+    shape = {"nrows": 2, "ncols": len(distances), "size": (2.4 * len(distances), 4.4)}
+    with style.figure(
+        folder / "tradeoff", **shape, sharey=True, sharex="row", squeeze=False
+    ) as grid:
+        for column, (distance, rows) in zip(grid.T, distances, strict=True):
+            column[0].set_title(f"Users at {distance:g} to {2 * distance:g} m")
+            for axes, (cost, label) in zip(column, _COSTS.items(), strict=True):
+                _draw(axes, rows, cost)
+                axes.set(xlabel=label, ylim=(0, 1.12 * summary.mean_sum_rate.max()))
+        for axes in grid[:, 0]:
+            axes.set_ylabel("Mean sum rate (bit/s/Hz)")
+        style.legend(grid)
+
+
+def _draw(axes: Any, summary: pd.DataFrame, cost: str) -> None:
+    for index, (name, rows) in enumerate(summary.groupby("curve", sort=False)):
+        look = style.line(index) | {"markersize": 4, "linestyle": "-" if len(rows) > 1 else ""}
+        axes.semilogx(rows[cost], rows.mean_sum_rate, label=style.plain(name), **look)
+        limits = rows.mean_sum_rate_low, rows.mean_sum_rate_high
+        axes.vlines(rows[cost], *limits, color=look["color"], linewidth=0.8)
+        for _, row in rows[rows["rank"] > 0].iterrows():
+            text = {"textcoords": "offset points", "color": look["color"], "fontsize": 7}
+            offset = (-5, 3) if row.tiles == 1 else (1, -9)
+            axes.annotate(row["rank"], (row[cost], row.mean_sum_rate), offset, **text)
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+    axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    axes.xaxis.set_minor_formatter(NullFormatter())

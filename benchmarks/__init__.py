@@ -1,0 +1,1 @@
+"""xlsim timed beside what a researcher would write instead. Not part of the installed package."""

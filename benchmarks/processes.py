@@ -1,0 +1,71 @@
+"""What needs a process of its own: peak memory, and the figures from start to end."""
+
+import json
+import multiprocessing
+import resource
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from xlsim.study import backend
+
+
+def in_new_process(function: Any, *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def _peak_bytes() -> int:
+    """Of this process. Linux's getrusage would count what the parent held when it forked."""
+    status = Path("/proc/self/status")
+    if status.exists():
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def memory(size: tuple[int, ...], mode: str | None) -> tuple[float, float]:
+    """Megabytes that ZF adds at its peak, and the process's total: Sionna's ``mode``, or xlsim."""
+    backend.load()
+    import xlsim
+    from benchmarks import layers, peers
+
+    case = layers.Case(*size)
+    if mode:
+        call: Any = partial(peers.sionna_chains(case.array)[1][mode], case.positions)
+    else:
+        call = case.sinr(xlsim.ZF())
+    before = psutil.Process().memory_info().rss
+    for _ in range(2):
+        call()
+    return (_peak_bytes() - before) / 1e6, _peak_bytes() / 1e6
+
+
+def figures() -> dict[str, float]:
+    """Run the paper's three figures in a new process."""
+    started = time.perf_counter()
+    return in_new_process(_figures) | {"seconds": time.perf_counter() - started}
+
+
+def _figures() -> dict[str, float]:
+    import xlsim
+    from xlsim.study.cli import main
+
+    with tempfile.TemporaryDirectory() as folder, Path(folder, "log").open("w") as sys.stdout:
+        if main(["fig", "--out", folder]):
+            raise RuntimeError("the figures failed")
+        runs = list(Path(folder).glob("*/run.json"))
+        timings = [json.loads(run.read_text())["timing"] for run in runs]
+        summaries = [xlsim.load_results(run.parent).summary for run in runs]
+    sys.stdout = sys.__stdout__
+    return {
+        "compiling": sum(timing["compile_seconds"] for timing in timings),
+        "running": sum(timing["run_seconds"] for timing in timings),
+        "drops": sum(summary.trials.sum() / summary.scheme.nunique() for summary in summaries),
+        "megabytes": _peak_bytes() / 1e6,
+    }

@@ -1,0 +1,115 @@
+"""Run the benchmarks and print them as Markdown tables. Every ratio comes from this one run."""
+
+import argparse
+import os
+import platform
+from collections.abc import Iterator
+from typing import Any
+
+from benchmarks import processes
+from xlsim.study import backend
+
+Row = tuple[str, str, str]
+
+# Columns, rows, users, batch size, rounds.
+SIZES = {"paper": (50, 40, 20, 50, 25), "large": (256, 256, 100, 2, 7)}
+QUICK_SIZES = {"paper": (16, 12, 4, 2, 1), "large": (24, 24, 6, 2, 1)}
+
+
+def main(arguments: list[str] | None = None) -> None:
+    tables = {
+        "speed": speed,
+        "beams": beams,
+        "growth": growth,
+        "memory": memory,
+        "figures": figures,
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=tables, default=tables, help="which tables")
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it runs")
+    options = parser.parse_args(arguments)
+    environment = dict(os.environ)
+    os.environ.setdefault("XLA_FLAGS", "")  # the layers are timed with XLA as a library user has it
+    backend.load()
+    from xlsim import ops
+
+    if "XLA_FLAGS" not in environment:
+        del os.environ["XLA_FLAGS"]
+    print(f"{ops.BACKEND} on {os.cpu_count()} cores ({platform.machine()}); median times per drop")
+    for name in options.only:
+        print(f"\n| {name.capitalize()} | Measured | Ratio |\n| --- | --- | --- |")
+        for row in tables[name](QUICK_SIZES if options.quick else SIZES):
+            print(f"| {' | '.join(row)} |", flush=True)
+
+
+def _case(size: tuple[int, ...]) -> Any:
+    from benchmarks.layers import Case
+
+    return Case(*size)
+
+
+def speed(sizes: dict[str, Any]) -> Iterator[Row]:
+    from benchmarks import layers
+
+    for case in map(_case, sizes.values()):
+        times = layers.end_to_end(case)
+        yield f"**{case.title}**", "", ""
+        yield "ZF, positions to SINR", f"{times['ZF']:,.0f} µs", ""
+        for name, time in times.items():
+            if not name.startswith(("ZF", "channel")):
+                yield name, f"{time:,.0f} µs", f"{time / times['ZF']:.2f} x ZF"
+        yield "channel alone", f"{times['channel']:,.0f} µs", ""
+        for name in (name for name in times if name.startswith("channel ")):
+            ratio = f"{times[name] / times['channel']:.1f} x ours"
+            yield f"peer's {name}", f"{times[name]:,.0f} µs", ratio
+        stages = layers.stages(case)
+        peak = stages.pop("peak")
+        for name, time in stages.items():
+            yield f"ZF's {name}", f"{time:,.0f} µs", f"{time / sum(stages.values()):.0%} of ZF"
+        # A complex Gram matrix takes at least two real products, of 2 U^2 M operations each.
+        rate = 4 * case.num_users**2 * case.array.num_elements / stages["Gram matrix"] / 1e3
+        yield "Gram step", f"{rate:.0f} GFLOP/s", f"{rate / peak:.0%} of {peak:.0f} GFLOP/s"
+
+
+def beams(sizes: dict[str, Any]) -> Iterator[Row]:
+    from benchmarks import layers
+
+    times = layers.beams_from_measurements(_case(sizes["large"]))
+    for name, time in times.items():
+        yield name, f"{time:,.0f} µs", f"{times['ZF'] / time:.1f} x as fast as ZF"
+
+
+def growth(sizes: dict[str, Any]) -> Iterator[Row]:
+    from benchmarks import layers
+
+    columns, rows, users, batch, rounds = sizes["paper"]
+    larger = {
+        "ten times the elements": _case((columns * 5 // 2, rows * 4, users, batch, rounds)),
+        "ten times the drops, in one batch": _case((columns, rows, users, batch * 10, rounds)),
+    }
+    for name, ratio in layers.growth(_case(sizes["paper"]), larger).items():
+        yield name, "", f"{ratio:.1f} x the time"
+
+
+def memory(sizes: dict[str, Any]) -> Iterator[Row]:
+    from benchmarks import peers
+
+    columns, rows, users, batch, rounds = sizes["large"]
+    size = columns, rows, users, 4 * batch, rounds
+    added, total = processes.in_new_process(processes.memory, size, None)
+    yield f"ZF, {_case(size).title}", f"{added:,.0f} MB added, {total:,.0f} MB in all", ""
+    for mode in peers.sionna_chains(_case(size).array)[1]:
+        theirs, total = processes.in_new_process(processes.memory, size, mode)
+        measured = f"{theirs:,.0f} MB added, {total:,.0f} MB in all"
+        yield f"Sionna {mode}", measured, f"ours adds {added / theirs:.2f} of that"
+
+
+def figures(sizes: dict[str, Any]) -> Iterator[Row]:
+    from benchmarks import layers
+
+    run = processes.figures()
+    loop, ours = layers.plain_loop(_case(SIZES["paper"])), 1e6 * run["running"] / run["drops"]
+    yield "whole process", f"{run['seconds']:.1f} s, {run['megabytes']:,.0f} MB", ""
+    yield "compiling", f"{run['compiling']:.1f} s", f"{run['compiling'] / run['seconds']:.0%} of it"
+    yield "a drop, five schemes", f"{ours:,.0f} µs", ""
+    yield "the same in the tests' NumPy loop", f"{loop:,.0f} µs", f"{loop / ours:.0f} x ours"

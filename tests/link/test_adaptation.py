@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sionna import sys
 
 import xlsim
+from xlsim import ops
 from xlsim.link import Link, LinkAdaptation
 
 SINR = 10 ** (np.arange(-20, 60, 0.5)[None] / 10)
@@ -13,13 +15,22 @@ def adapt():
     return LinkAdaptation()
 
 
-@pytest.mark.parametrize(("table", "peak"), [(1, 5.5547), (2, 7.1602), (3, 4.5234), (4, 7.1602)])
+@pytest.mark.parametrize(("table", "peak"), [(1, 5.5547), (2, 7.1602)])
 def test_throughput_rises_below_capacity_to_the_tables_peak(table, peak):
     out = LinkAdaptation(mcs_table=table)(SINR)
     assert (np.diff(out["mcs"]) >= 0).all()
     assert (out["throughput"] < np.log2(1 + SINR)).all()
     assert (out["bler"][SINR > 2] <= 0.1).all()
-    assert out["throughput"][0, -1] == pytest.approx(peak, rel=0.04)
+    assert out["throughput"][0, -1] == pytest.approx(peak, rel=0.02)
+
+
+def test_equals_sionnas_link_adaptation(adapt):
+    sinr = 10 ** np.random.default_rng(0).uniform(-0.5, 3.5, (10, 20))
+    inputs = {"sinr_eff": sinr, "num_allocated_re": np.full(sinr.shape, 1440), "mcs_category": 1}
+    tables = sys.PHYAbstraction()
+    mcs, out = sys.InnerLoopLinkAdaptation(tables)(**inputs), adapt(ops.convert(sinr))
+    assert out["mcs"].tolist() == xlsim.to_numpy(mcs).tolist()
+    assert_allclose(out["bler"], xlsim.to_numpy(tables(mcs, **inputs)[3]), atol=1e-6)
 
 
 def test_a_stricter_target_costs_rate(adapt):

@@ -33,8 +33,19 @@ class LinkAdaptation:
         self.num_resource_elements = checks.integer(
             "num_resource_elements", num_resource_elements, 12, _MAX_RESOURCE_ELEMENTS
         )
-        self._tables = system.PHYAbstraction()
-        self._select = system.InnerLoopLinkAdaptation(self._tables, self.bler_target)
+        # Sionna rounds the SINR to the 0.1 dB steps of its tables, so it is asked once for each.
+        tables = system.PHYAbstraction()
+        self._steps_db = np.arange(*tables.snr_db_interp_min_max_delta)
+        lookup = {
+            "sinr_eff": ops.convert(10 ** (self._steps_db / 10)),
+            "num_allocated_re": ops.full(self._steps_db.shape, self.num_resource_elements, "int32"),
+            "mcs_table_index": self.mcs_table,
+            "mcs_category": _DOWNLINK,
+        }
+        mcs = system.InnerLoopLinkAdaptation(tables, self.bler_target)(**lookup)
+        self._mcs = ops.to_numpy(mcs).astype(np.int32)
+        self._bler = ops.to_numpy(tables(mcs, **lookup)[3]).astype(np.float64)
+        self._efficiency = self._bits_per_symbol(mcs)
 
     def __call__(self, sinr: Any, num_slots: Any = 1) -> dict[str, np.ndarray]:
         """Adapt to the linear ``sinr`` [B, U] of drops that take ``num_slots`` [B] slots.
@@ -45,19 +56,14 @@ class LinkAdaptation:
         """
         sinr, num_slots = _checked(ops.to_numpy(sinr), ops.to_numpy(num_slots))
         known = ~np.isnan(sinr)
-        lowest, highest = 10 ** (np.array(self._tables.snr_db_interp_min_max_delta[:2]) / 10)
-        lookup = {
-            "sinr_eff": ops.convert(np.clip(np.where(known, sinr, 0), lowest, highest)),
-            "num_allocated_re": ops.full(sinr.shape, self.num_resource_elements, "int32"),
-            "mcs_table_index": self.mcs_table,
-            "mcs_category": _DOWNLINK,
-        }
-        mcs = self._select(**lookup)
+        with np.errstate(divide="ignore"):
+            sinr_db = 10 * np.log10(np.where(known, sinr, 0))
+        step = np.searchsorted((self._steps_db[:-1] + self._steps_db[1:]) / 2, sinr_db)
         # Below its tables Sionna repeats their first entry, and would deliver bits with no signal.
-        bler = np.where(sinr < lowest, 1, ops.to_numpy(self._tables(mcs, **lookup)[3]))
-        throughput = (1 - bler) * self._bits_per_symbol(mcs) / np.where(known, num_slots, 1)
+        bler = np.where(sinr_db < self._steps_db[0], 1, self._bler[step])
+        throughput = (1 - bler) * self._efficiency[step] / np.where(known, num_slots, 1)
         return {
-            "mcs": np.where(known, ops.to_numpy(mcs), -1),
+            "mcs": np.where(known, self._mcs[step], -1),
             "bler": np.where(known, bler, np.nan),
             "throughput": np.where(known, throughput, np.nan),
         }

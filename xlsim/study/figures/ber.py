@@ -118,7 +118,7 @@ def _summarise(results: dict[str, np.ndarray]) -> dict[str, Any]:
 def plot(folder: Path) -> None:
     summary = tables.read_csv(folder / "summary.csv")
     rates, distances = summary.coderate.unique(), summary.distance.unique()
-    layout = {"sharex": True, "sharey": True, "squeeze": False}
+    layout: dict[str, Any] = {"sharex": True, "sharey": True, "squeeze": False}
     with style.figure(folder / "ber", len(rates), len(distances), **layout) as axes:
         for (row, rate), (column, distance) in itertools.product(
             enumerate(rates), enumerate(distances)
@@ -139,7 +139,7 @@ def _curves(panel: Any, summary: pd.DataFrame) -> None:
     for index, (name, rows) in enumerate(summary.groupby("scheme", sort=False)):
         rows = rows[rows.ber > 0].sort_values("ebno_db")
         line = style.line(index)
-        panel.plot(rows.ebno_db, rows.ber, label=style.plain(name), **line)
+        panel.plot(rows.ebno_db, rows.ber, label=style.plain(str(name)), **line)
         panel.fill_between(
             rows.ebno_db, rows.ber_low, rows.ber_high, color=line["color"], alpha=0.15, linewidth=0
         )

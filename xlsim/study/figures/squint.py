@@ -113,7 +113,7 @@ def plot(folder: Path) -> None:
     spectrum = spectrum[spectrum.subband_size == spectrum.subband_size.max()]
     with style.figure(folder / "squint", ncols=2) as axes:
         for index, (name, rows) in enumerate(summary.groupby("scheme", sort=False)):
-            line = style.line(index) | {"label": style.plain(name)}
+            line = style.line(index) | {"label": style.plain(str(name))}
             across = spectrum[spectrum.scheme == name]
             axes[0].plot(across.offset / 1e6, across.median_sinr_db, markevery=0.1, **line)
             axes[1].semilogx(rows.subband_width / 1e6, rows.mean_sum_rate, **line)

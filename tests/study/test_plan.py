@@ -18,6 +18,14 @@ def test_a_dry_run_prints_the_plan_and_writes_nothing(run, write_config, tmp_pat
     assert not (tmp_path / "out").exists()
 
 
+def test_a_sweep_that_compiles_at_every_point_is_pointed_out(run, write_config, capsys):
+    values = {"linspace": [1, 300, 300]}
+    assert run(write_config(sweep={"users.distance": values}), "--dry-run") == 0
+    assert not capsys.readouterr().err
+    assert run(write_config(sweep={"array.num_vertical": values}), "--dry-run") == 0
+    assert "compiles 900 stages" in capsys.readouterr().err
+
+
 def test_the_batch_fits_the_memory_budget_whatever_the_trials(write_config):
     def point(memory, **changes):
         study = config.load(config.Study, write_config(**changes))

@@ -170,6 +170,14 @@ def test_an_input_file_may_move_but_not_change(run, write_config, tmp_path, eage
         assert run(write_config(users={"file": name}, trials=None)) == code
 
 
+def test_a_file_that_changes_mid_run_stops_it(run, write_config, tmp_path, monkeypatch, eager):
+    users = tmp_path / "users.csv"
+    users.write_text("x,y,z\n9,1,0\n")
+    after_writes(monkeypatch, 1, lambda: users.write_text("x,y,z\n19,1,0\n"))
+    assert run(write_config(users={"file": users.name}, trials=None, sweep={"seed": [1, 2]})) == 2
+    assert not store.stored(tmp_path / "out", 1)
+
+
 def test_a_chunk_needs_no_files(write_config, tmp_path, eager):
     np.save(tmp_path / "h.npy", 1j * np.eye(4, 48))
     channel = {"file": "h.npy", "axes": ["user", "antenna"], "antenna_order": "xlsim"}

@@ -15,6 +15,7 @@ from xlsim.study.inputs.text import warn
 
 Task = TypeVar("Task")
 
+_LEAVE_CTRL_C_TO_PARENT = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
 _PATIENCE_SECONDS = 20
 _TASKS_PER_THREAD = 2  # one running, one on its way
 
@@ -59,6 +60,7 @@ def _client(execution: Execution) -> Iterator[Any]:
             "--workers and --scheduler need Dask's distributed: pip install distributed, "
             "or install xlsim with its [cluster] extra"
         ) from None
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)  # its errors are raised
     with ExitStack() as stack:
         address = execution.scheduler or stack.enter_context(
             distributed.LocalCluster(
@@ -68,6 +70,7 @@ def _client(execution: Execution) -> Iterator[Any]:
                 dashboard_address=None,
                 scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
                 memory_limit=0,  # the plan has checked it, and Dask would pause for ever
+                preload=[_LEAVE_CTRL_C_TO_PARENT],
                 silence_logs=logging.CRITICAL,
             )
         )
@@ -82,7 +85,7 @@ def _client(execution: Execution) -> Iterator[Any]:
         except distributed.KilledWorker as error:
             raise OSError(f"a chunk keeps killing its worker; lower --memory: {error}") from None
         except (CancelledError, distributed.comm.CommClosedError) as error:
-            raise OSError(f"the Dask scheduler was lost: {error}") from None
+            raise OSError(f"the Dask scheduler at {address} was lost") from error
 
 
 def _distribute(

@@ -1,5 +1,6 @@
 """Size a study before it runs: batches, chunks, memory, disk and time, and the limits on them."""
 
+import functools
 import itertools
 import math
 import shutil
@@ -10,14 +11,16 @@ from pathlib import Path
 import dask.system
 import psutil
 
-from xlsim.study import sources, sweep
+from xlsim.study import simulate, sources, sweep
 from xlsim.study.config import Study
 from xlsim.study.execution import Execution
-from xlsim.study.inputs.text import format_bytes
+from xlsim.study.inputs.text import format_bytes, warn
 
 MAX_SINRS = 250_000_000  # drops x users of one point: a median needs them all in memory at once
 
 _BASE_BYTES = 1e9  # the back end and its compiler
+_STAGE_BYTES = 3e7  # the code of one compiled channel or scheme
+_MANY_STAGES = 200
 _BATCH_ENTRIES = 2_000_000  # of h; larger batches leave a CPU's cache and gain nothing
 _THREAD_BYTES = 1e9  # schemes run side by side while their batches stay below this
 _CHUNK_DROPS = 200
@@ -26,9 +29,10 @@ _SHOWN_POINTS = 30
 
 # Rough costs on two cores, for --dry-run alone.
 _START_SECONDS = 5.0
-_COMPILE_SECONDS = 1.0
-_ENTRY_SECONDS = 4e-9
+_COMPILE_SECONDS = 2.5
+_ENTRY_SECONDS = 6e-9
 _PRODUCT_SECONDS = 1e-10
+_DROP_SECONDS = 1e-4
 _PULP_SECONDS = 0.01
 
 
@@ -43,6 +47,7 @@ class Point:
     num_users: int
     batch_size: int
     threads: int
+    inputs: list[str]  # the digests of its files
 
     @property
     def chunk_size(self) -> int:
@@ -73,7 +78,7 @@ class Point:
         )
         solves = sum(scheme.solver == "pulp" for scheme in config.schemes.values())
         seconds = per_entry * users * config.array.num_elements + _PULP_SECONDS * solves
-        return seconds * (1 if config.precision == "single" else 2)
+        return _DROP_SECONDS + seconds * (1 if config.precision == "single" else 2)
 
     def __str__(self) -> str:
         return ", ".join(f"{key} = {label}" for key, label in self.labels.items())
@@ -99,8 +104,8 @@ class Plan:
         if len(self.points) > _SHOWN_POINTS:
             yield f"  and {len(self.points) - _SHOWN_POINTS:,} more"
         yield f"to run: {sum(missing):,} of {sum(p.trials for p in self.points):,} drops"
-        memory = max(point.memory for point in self.points)
-        yield f"memory: up to {format_bytes(memory)}" + (" for each worker" if workers else "")
+        memory = max(point.memory for point in self.points) + _STAGE_BYTES * self.num_stages
+        yield f"memory: about {format_bytes(memory)}" + (" for each worker" if workers else "")
         yield f"disk:   about {format_bytes(self.disk(missing))}"
         yield f"time:   roughly {_duration(self._seconds(missing))} on two cores"
 
@@ -118,15 +123,23 @@ class Plan:
                 f"{format_bytes(free)} free; make room, or lower the trials"
             )
 
+    @functools.cached_property
+    def num_stages(self) -> int:
+        """How many channels and schemes have to be compiled."""
+        return len(
+            {
+                (point.num_users, stage)
+                for point in self.points
+                for stage in (
+                    simulate.channel_key(point.config),
+                    *(simulate.scheme_key(point.config, s) for s in point.config.schemes.values()),
+                )
+            }
+        )
+
     def _seconds(self, missing: list[int]) -> float:
-        left = [(n, point) for n, point in zip(missing, self.points, strict=True) if n]
-        stages = {
-            (point.config.array, point.num_users, scheme.model_dump_json())
-            for _, point in left
-            for scheme in point.config.schemes.values()
-        }
-        running = sum(n * point.seconds for n, point in left)
-        return _START_SECONDS + _COMPILE_SECONDS * len(stages) + running
+        running = sum(n * point.seconds for n, point in zip(missing, self.points, strict=True))
+        return _START_SECONDS + (_COMPILE_SECONDS * self.num_stages + running if running else 0)
 
 
 def make_plan(study: Study, execution: Execution) -> Plan:
@@ -147,8 +160,16 @@ def make_plan(study: Study, execution: Execution) -> Plan:
             )
         sizes = _batch_and_threads(config, num_users, trials, execution)
         named = dict(zip(expanded.axes, labels, strict=True))
-        points.append(Point(index, named, config, trials, num_users, *sizes))
-    return Plan(expanded, points)
+        points.append(
+            Point(index, named, config, trials, num_users, *sizes, sources.digests(config))
+        )
+    plan = Plan(expanded, points)
+    if plan.num_stages > _MANY_STAGES:
+        warn(
+            f"on TensorFlow this sweep compiles {plan.num_stages:,} stages, which take seconds each "
+            f"and about {format_bytes(_STAGE_BYTES * plan.num_stages)} in all; PyTorch compiles none"
+        )
+    return plan
 
 
 def _bytes_per_drop(config: Study, num_users: int) -> float:

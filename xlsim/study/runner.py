@@ -94,15 +94,11 @@ def _cut(point: Point, gaps: list[range]) -> Iterator[Chunk]:
     for gap in gaps:
         for start in gap[:: point.chunk_size]:
             drops = range(start, min(start + point.chunk_size, gap.stop))
-            yield Chunk(
-                point.index,
-                str(point),
-                point.config,
-                drops,
-                point.batch_size,
-                point.threads,
-                sources.read(point.config, drops.start, drops.stop),
-            )
+            given = sources.read(point.config, drops.start, drops.stop)
+            if sources.digests(point.config) != point.inputs:
+                raise ValueError("an input file has changed during the run; restore it to resume")
+            sizes = point.batch_size, point.threads
+            yield Chunk(point.index, str(point), point.config, drops, *sizes, given)
 
 
 def _report(results: Results) -> None:

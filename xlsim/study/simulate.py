@@ -113,6 +113,19 @@ def simulate(chunk: Chunk) -> Outcome:
     return outcome
 
 
+def channel_key(config: Study) -> Hashable:
+    """Return the settings that are compiled into the channel's stage."""
+    model = None if config.channel.file else config.channel
+    seed = config.seed if config.is_random else None
+    return config.array, config.precision, model, config.estimate, seed
+
+
+def scheme_key(config: Study, scheme: Scheme) -> Hashable:
+    """Return the settings that are compiled into a scheme's stage."""
+    snr_db = build.grouping_snr_db(config, scheme)
+    return config.array, config.precision, scheme.model_dump_json(), snr_db
+
+
 def _keep(key: Hashable, make: Callable[[], Any]) -> Any:
     """Return what was made for a key, forgetting the least recently used beyond a limit."""
     with _lock:
@@ -164,10 +177,9 @@ def _channel(config: Study, drops: Drops, first_drop: int, outcome: Outcome) -> 
     if h is not None:
         h = h.astype(np.complex64 if config.precision == "single" else np.complex128, copy=False)
     shapes = tuple(np.shape(x) for x in (drops.positions, h))  # type: ignore[arg-type]
-    model = None if config.channel.file else config.channel
-    seed = config.seed if config.is_random else None
-    key = ("channel", config.array, model, config.estimate, seed, config.precision, shapes)
-    return _keep(key, make)(outcome, drops.positions, h, np.int64(first_drop))
+    return _keep((channel_key(config), shapes), make)(
+        outcome, drops.positions, h, np.int64(first_drop)
+    )
 
 
 def _score(
@@ -187,8 +199,7 @@ def _score(
         return _Stage(stage, compilable=model.compilable)
 
     known = (drops.positions is None, estimate is None, tuple(h.shape))
-    settings = (scheme.model_dump_json(), build.grouping_snr_db(config, scheme))
-    stage = _keep((config.array, settings, config.precision, known), make)
+    stage = _keep((scheme_key(config, scheme), known), make)
     groups = drops.groups if scheme.grouping == "clusters" else None
     arguments = (drops.positions, groups, h, estimate, np.array([config.tx_power, config.noise]))
     is_new = stage.is_new

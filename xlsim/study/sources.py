@@ -46,6 +46,11 @@ def read(point: Study, start: int, stop: int) -> Drops:
     return Drops(positions, groups, np.concatenate(parts))
 
 
+def digests(point: Study) -> list[str]:
+    """Return the digests of a point's files, as they are now."""
+    return [digest(path) for path in (point.users.file, point.channel.file) if path]
+
+
 def measure(point: Study) -> tuple[int, int]:
     """Return a point's numbers of drops and of users.
 

@@ -155,6 +155,7 @@ def test_xla_marks_a_bad_drop(tf, zf):
     )
     assert to_numpy(rates["valid"]).tolist() == [True, False]
     assert_array_equal(rates["ber"], [[0] * 4, [np.nan] * 4])
+    assert np.isnan(rates["decoded"][1]).all()
 
 
 def test_gradients_reach_the_positions(array):

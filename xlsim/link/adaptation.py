@@ -16,7 +16,7 @@ class LinkAdaptation:
 
     ``throughput = (1 - bler) * transport block size / num_resource_elements / num_slots``
 
-    A user for whom no MCS meets the target gets the lowest. This is a table look-up on the host:
+    A user for whom no MCS meets the target gets the lowest. This is a table look-up in NumPy:
     it is not compiled and has no gradient.
 
     Args:

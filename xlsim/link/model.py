@@ -131,7 +131,7 @@ class Link(Layer, keras.Model):
         y, variance = equalisation.equalise(y, *self._knowledge(coupling, noise_power))
         llr = self._detect(y, variance)
         out = {"bits": bits, "coded": coded, "symbols": symbols, "equalised": y, "llr": llr}
-        out["decoded"] = self._modem.decode(llr)
+        out["decoded"] = ops.spoil(self._modem.decode(llr), sent.valid)
         rates = {name: ops.spoil(x, sent.valid) for name, x in self._error_rates(out).items()}
         flagged = sent.beams.flagged | ~sent.valid[:, None]
         return out | rates | {"flagged": flagged, "valid": sent.valid}

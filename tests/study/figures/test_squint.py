@@ -36,7 +36,11 @@ def test_the_carriers_beams_lose_what_numpy_says(tmp_path):
 
 @pytest.mark.parametrize(
     ("setting", "message"),
-    [("band=30 GHz", "below the carrier"), ("num_subcarriers=9", "num_subcarriers, 9, got 27")],
+    [
+        ("band=30 GHz", "below the carrier"),
+        ("num_subcarriers=9", "num_subcarriers, 9, got 27"),
+        ("num_subcarriers=6000", "240,000,000; the limit is"),
+    ],
 )
 def test_bad_settings(tmp_path, capsys, setting, message):
     assert figure(tmp_path, setting) != 0

@@ -15,6 +15,8 @@ from xlsim.study.config import Scenario, Schemes
 from xlsim.study.fields import BadKeyError, Count, Frequency, Values
 from xlsim.study.figures import Request
 
+MAX_ENTRIES = 200_000_000  # of one drop's channel, which is held several times over
+
 
 class Config(Scenario):
     """The keys of configs/squint.yaml. Power and noise are those of one subcarrier."""
@@ -35,6 +37,14 @@ class Config(Scenario):
                 "subband_sizes",
                 f"must be at most num_subcarriers, {self.num_subcarriers}, "
                 f"got {max(self.subband_sizes)}",
+            )
+        paths = 1 + (self.channel.scatterers.num_scatterers if self.channel.scatterers else 0)
+        entries = self.users.num_users * build.array(self).num_elements * paths
+        if entries * self.num_subcarriers > MAX_ENTRIES:
+            raise BadKeyError(
+                "num_subcarriers",
+                f"users x elements x paths x subcarriers is {entries * self.num_subcarriers:,}; "
+                f"the limit is {MAX_ENTRIES:,}",
             )
         return self
 

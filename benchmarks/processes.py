@@ -60,7 +60,7 @@ def _figures() -> dict[str, float]:
         if main(["fig", "--out", folder]):
             raise RuntimeError("the figures failed")
         runs = list(Path(folder).glob("*/run.json"))
-        timings = [json.loads(run.read_text())["timing"] for run in runs]
+        timings = [json.loads(run.read_text())["runs"][-1] for run in runs]
         summaries = [xlsim.load_results(run.parent).summary for run in runs]
     sys.stdout = sys.__stdout__
     return {

@@ -93,6 +93,6 @@ def plot(folder: Path) -> None:
             axes.grid(False)
             axes.label_outer()
         axes.figure.colorbar(
-            mesh, ax=panels, label="Gain below the array's best (dB)", extend="min"
+            mesh, ax=panels, label="Gain relative to the maximum (dB)", extend="min"
         )
         style.legend(panels)

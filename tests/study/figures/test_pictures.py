@@ -1,0 +1,80 @@
+"""The figures that compare precoders, at small sizes."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import xlsim
+from tests import witness
+from tests.support import SMALL, at, channels, db, drops, values
+from xlsim.study import build
+from xlsim.study.cli import main
+from xlsim.study.config import Scenario
+from xlsim.study.figures.tradeoff import entries_read
+from xlsim.study.sections import Scheme
+
+SIZES = ["array.num_horizontal=16", "array.num_vertical=12", "users.num_users=6"]
+TWO = "schemes={zf: {precoder: zf}, szf: {precoder: szf, rank: 2}}"
+
+
+def draw(name, folder, *settings):
+    options = [word for setting in (*SIZES, *settings) for word in ("--set", setting)]
+    assert main(["fig", name, "--out", str(folder), *options]) == 0
+    for suffix, start in (("png", b"\x89PNG"), ("pdf", b"%PDF")):
+        assert (folder / name / f"{name}.{suffix}").read_bytes().startswith(start)
+    return pd.read_csv(folder / name / "summary.csv")
+
+
+def test_beams_maps_the_zero_forcing_beam(tmp_path):
+    places = "places=[[2, 10], [4, 30]]", "azimuths=[10, 20, 30]", "ranges=[2, 4]"
+    draw("beams", tmp_path, TWO, *places, "elevation=5", "precision=double")
+    found = pd.read_csv(tmp_path / "beams" / "map.csv").query("scheme == 'zf'")
+    h = witness.Drop(SMALL, at(*zip(found["range"], found.azimuth, [5] * 6, strict=True))[0]).h
+    gain = np.abs(h @ witness.null_beam(h[[0, 5]], 0)) ** 2 / 192
+    np.testing.assert_allclose(10 ** (found.gain_db / 10), gain, atol=1e-12)
+
+
+def test_schedule_shows_the_drop_that_was_asked_for(tmp_path):
+    users = draw("schedule", tmp_path, "drop=2").query("scheme == 'greedy'")
+    positions, _ = drops(3, num_clusters=3, distance=750, cluster_spread=2)
+    drop = witness.Drop(SMALL, positions[2])
+    groups, _ = witness.algorithm_1(np.degrees(drop.angles), 12, 16)
+    assert users.group.tolist() == groups.tolist()
+    assert users.first_row.tolist() == [witness.bands(drop, groups)[group][0] for group in groups]
+
+
+def test_robustness_falls_with_error_and_rises_with_the_rician_factor(tmp_path):
+    sweeps = "nmse_db=[-40, 0]", "rician_factor_db=[0, 40]"
+    summary = draw("robustness", tmp_path, "schemes={szf: {precoder: szf}}", "trials=8", *sweeps)
+    clean, noisy, scattered, direct = summary.median_sinr_db
+    assert min(clean, direct) > max(noisy, scattered) + 10
+
+
+def test_tradeoff_joins_rates_and_costs(tmp_path):
+    summary = draw("tradeoff", tmp_path, TWO, "distances=[10]", "trials=8", "timed_batches=1")
+    assert summary.entries.tolist() == [192, 2 * 16 + 12 - 2]
+    assert (summary.microseconds > 0).all()
+    model = xlsim.Downlink(xlsim.NearFieldChannel(SMALL), xlsim.ZF())
+    sinr = values(model(drops(8, cluster_spread=1)[0])["sinr"])
+    assert summary.median_sinr_db[0] == pytest.approx(db(np.median(sinr)), abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "scheme",
+    [{"precoder": "tzf"}, {"precoder": "szf", "rank": 3, "tiles": 2}, {"precoder": "mzf"}],
+)
+def test_the_entries_counted_are_those_that_change_the_beams(scheme):
+    array = {"num_horizontal": 6, "num_vertical": 5}
+    scenario = Scenario(array=array, users={"num_users": 1, "num_clusters": 1}, precision="double")
+    precoder, (positions, _) = build.precoder(scenario, Scheme(**scheme)), build.drops(scenario, 1)
+    h = channels(positions, build.array(scenario))
+    changed = values(precoder(h + np.eye(30)[:, None], np.repeat(positions, 30, axis=0)))
+    matters = np.abs(changed - values(precoder(h, positions))).max(axis=(1, 2)) > 1e-9
+    assert entries_read(scenario, Scheme(**scheme)) == matters.sum()
+
+
+def test_complexity_has_a_time_for_each_size_and_scheme(tmp_path):
+    schemes = "schemes={mrt: {precoder: mrt}, tzf: {precoder: tzf}}"
+    summary = draw("complexity", tmp_path, schemes, "sides=[6, 8]", "trials=1")
+    assert summary.num_elements.tolist() == [36, 36, 64, 64]
+    assert (summary.microseconds > 0).all()

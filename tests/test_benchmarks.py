@@ -18,5 +18,5 @@ def test_the_peers_agree_with_xlsim():
 
 
 def test_a_peer_that_disagrees_stops_the_benchmark():
-    with pytest.raises(SystemExit, match="peer differs from xlsim by 3.01 dB"):
+    with pytest.raises(SystemExit, match=r"peer differs from xlsim by 3\.01 dB"):
         layers.require_agreement("peer", np.ones(4), np.full(4, 2.0))

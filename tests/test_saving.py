@@ -53,7 +53,8 @@ def test_a_new_process_loads_it_with_keras_and_one_back_end(tmp_path):
         "import sys, keras, xlsim\n"
         "model = keras.saving.load_model(sys.argv[1])\n"
         "model(xlsim.ClusteredUsers(4)(1)[0])\n"
-        "print(model.tx_power, {'tensorflow', 'torch'} & set(sys.modules) == {keras.backend.backend()})"
+        "loaded = {'tensorflow', 'torch'} & set(sys.modules)\n"
+        "print(model.tx_power, loaded == {keras.backend.backend()})"
     )
     command = [sys.executable, "-c", program, tmp_path / "model.keras"]
     assert subprocess.check_output(command, text=True).split() == ["2.0", "True"]

@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from xlsim.downlink import Downlink as Downlink
     from xlsim.geometry.array import URA as URA
     from xlsim.geometry.users import ClusteredUsers as ClusteredUsers
-    from xlsim.saving import load_model as load_model
     from xlsim.ops import compile as compile
     from xlsim.ops import to_numpy as to_numpy
     from xlsim.precoding.base import Precoder as Precoder
@@ -32,6 +31,7 @@ if TYPE_CHECKING:
     from xlsim.precoding.tzf import TZF as TZF
     from xlsim.precoding.wmmse import WMMSE as WMMSE
     from xlsim.precoding.zf import ZF as ZF
+    from xlsim.saving import load_model as load_model
     from xlsim.scheduling.schedule import Schedule as Schedule
     from xlsim.scheduling.scheduler import ElevationScheduler as ElevationScheduler
     from xlsim.study.results import load_results as load_results

@@ -11,7 +11,7 @@ from xlsim.ops import Tensor
 def link_metrics(
     effective: Tensor, power: Tensor, noise_power: Tensor, groups: Tensor, num_slots: Tensor
 ) -> dict[str, Tensor]:
-    """``sinr[u] = p[u] |e[u, u]|^2 / (sum over k != u of p[k] |e[u, k]|^2 + noise)``, and its parts.
+    """``sinr[u] = p[u] |e[u, u]|^2 / (sum over k != u of p[k] |e[u, k]|^2 + noise)``.
 
     The SINR never exceeds ``1 / eps^2`` of the precision of ``effective``, which is what rounding
     can resolve (138 dB in single precision). So it is finite at zero noise.

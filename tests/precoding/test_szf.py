@@ -67,5 +67,5 @@ def test_a_faded_column_flags_that_user_alone(faded):
 def test_bad_settings():
     with pytest.raises(ValueError, match="rank must be an integer from 1 to 12, got 13"):
         xlsim.SZF(SMALL, 13)
-    with pytest.raises(ValueError, match="regularization .* at least 0, got -1"):
+    with pytest.raises(ValueError, match=r"regularization .* at least 0, got -1"):
         xlsim.SZF(SMALL, regularization=-1)

@@ -69,7 +69,7 @@ def convert(x: Any, dtype: str | None = None) -> Tensor:
     elif isinstance(x, list | tuple) and builtins.any(map(is_tensor, keras.tree.flatten(x))):
         x = torch.stack([convert(part, dtype) for part in x])
     elif not is_tensor(x):
-        x = torch.from_numpy(np.require(x, requirements="CW"))
+        x = torch.from_numpy(np.require(x, requirements=["C", "W"]))
     return x.to(_DEVICE, getattr(torch, dtype) if dtype else None)
 
 

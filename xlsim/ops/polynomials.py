@@ -10,7 +10,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 def _fit_even(function: Callable[[Any], Any], limit: float, degree: int) -> list[float]:
     """Coefficients, in powers of x^2, of an even function on [-limit, limit]."""
     series = Chebyshev.interpolate(lambda square: function(np.sqrt(square)), degree, [0, limit**2])
-    return series.convert(kind=Polynomial).coef.tolist()
+    return np.asarray(series.convert(kind=Polynomial).coef, float).tolist()
 
 
 def _evaluate(coefficients: list[float], x: Any) -> Any:

@@ -15,7 +15,7 @@ from xlsim.scheduling.schedule import Schedule
 
 
 class Precoder(Layer):
-    """Maps channels [B, U, M] to beams [B, M, U] of unit norm. Subclass it and write ``precode``."""
+    """Maps channels [B, U, M] to unit-norm beams [B, M, U]. A subclass writes ``precode``."""
 
     def precode(self, h: Tensor) -> Tensor:
         """Channels ``h`` [B, U, M] to beams [B, M, U] of any norm.

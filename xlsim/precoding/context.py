@@ -62,7 +62,7 @@ class Context:
         return ops.ratio(self.noise_power, self.tx_power)
 
     def regularised(self, gram: Tensor, regularization: float | None) -> Tensor:
-        """``gram + alpha I``. None takes the MMSE value: users of the slot times noise over power."""
+        """``gram + alpha I``. None is the MMSE value: the slot's users times noise over power."""
         alpha: Any = regularization
         if alpha is None:
             alpha = (ops.count(self.together, dtype="float64") * self.noise_to_power())[..., None]

@@ -70,7 +70,7 @@ class SZF(Precoder):
             return ops.take(grid, rows, 2), ops.convert(
                 lagrange_weights(num_rows, rows)[None, None]
             )
-        # Shapes are fixed, so a drop of lower rank repeats its rows, and gives the repeats no weight.
+        # Shapes are fixed, so a drop of lower rank repeats its rows, with no weight.
         choices = [chebyshev_rows(num_rows, rank) for rank in range(1, most + 1)]
         weights = np.zeros((most, 1, most, num_rows))
         for table, rows in zip(weights, choices, strict=True):
@@ -109,7 +109,7 @@ class SZF(Precoder):
 
 
 def _relative_to_centre(rows: Tensor) -> tuple[Tensor, Tensor]:
-    """Divide rows [B, U, R, N] by their central entry. Also returns where that had faded, [B, U]."""
+    """Divide rows [B, U, R, N] by their central entry. Also returns [B, U]: whether it faded."""
     centre = ops.take(rows, [rows.shape[-1] // 2], -1)
     power, floor = ops.abs2(centre), _FADED * ops.mean(ops.abs2(rows), -1, keepdims=True)
     reciprocal = ops.scale(ops.conj(centre), ops.ratio(1.0, ops.maximum(power, floor)))

@@ -1,4 +1,4 @@
-"""The sub-arrays of a shared slot: where they lie, and the beams with which they null each other."""
+"""The sub-arrays of a shared slot: where they lie, and the beams that keep them apart."""
 
 from xlsim import nullspace, ops
 from xlsim.geometry.view import View

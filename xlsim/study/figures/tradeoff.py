@@ -61,8 +61,8 @@ def entries_read(scenario: Scenario, scheme: Scheme) -> float:
     if isinstance(precoder, xlsim.MZF) and not scheme.orthogonal:
         scheduler = build.scheduler(scenario, scheme) or precoder.default_scheduler
         schedule = scheduler(positions, groups=clusters if scheme.grouping == "clusters" else None)
-        bands = np.take_along_axis(*map(xlsim.to_numpy, (schedule.num_rows, schedule.groups)), 1)
-        return bands.mean() * precoder.view.num_columns
+        bands, groups = xlsim.to_numpy(schedule.num_rows), xlsim.to_numpy(schedule.groups)
+        return np.take_along_axis(bands, groups, 1).mean() * precoder.view.num_columns
     return rows * columns
 
 
@@ -72,7 +72,11 @@ def plot(folder: Path) -> None:
     tiled = summary.tiles.map(lambda tiles: "szf" if tiles == 1 else f"szf, {tiles} tiles")
     summary["curve"] = tiled.where(summary["rank"] > 0, summary.scheme)
     distances = summary.groupby("users.distance")
-    shape = {"nrows": 2, "ncols": len(distances), "size": (2.4 * len(distances), 4.4)}
+    shape: dict[str, Any] = {
+        "nrows": 2,
+        "ncols": len(distances),
+        "size": (2.4 * len(distances), 4.4),
+    }
     with style.figure(
         folder / "tradeoff", **shape, sharey=True, sharex="row", squeeze=False
     ) as grid:

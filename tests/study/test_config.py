@@ -1,5 +1,7 @@
 import inspect
+import re
 import warnings
+from pathlib import Path
 
 import pytest
 
@@ -149,3 +151,17 @@ def test_a_sweep_is_the_product_of_its_keys(load):
 def test_every_point_is_checked(load, values, message):
     with pytest.raises(ValueError, match=f"line 3: .*{message}"):
         sweep.expand(load(SCHEMES + f"sweep:\n  users.distance: {values}"))
+
+
+DOCS = Path(__file__).parents[2] / "docs" / "configs.md"
+
+
+def test_the_documented_configs_are_valid(load):
+    examples = re.findall(r"```yaml\n(.*?)```", DOCS.read_text("utf-8"), re.DOTALL)
+    assert [len(sweep.expand(load(text)).points) for text in examples] == [5, 48]
+
+
+def test_every_key_is_documented():
+    models = [Study, *(x for x in vars(sections).values() if hasattr(x, "model_fields"))]
+    keys = {key for model in models for key in model.model_fields}
+    assert keys - set(re.findall(r"(\w+)`", DOCS.read_text("utf-8"))) == set()

@@ -72,8 +72,8 @@ SCHEMES = {
         ),
     ),
     "szf": (
-        {"rank": 2, "regularization": 0.1, "tiles": 2, "power": "max_min"},
-        lambda: (xlsim.SZF(ARRAY, 2, 0.1, 2, **DOUBLE), {"power": "max_min"}),
+        {"rank": 2, "regularization": "mmse", "tiles": 2, "power": "max_min"},
+        lambda: (xlsim.SZF(ARRAY, 2, None, 2, **DOUBLE), {"power": "max_min"}),
     ),
     "rzf": ({"regularization": 3}, lambda: (xlsim.RZF(3, **DOUBLE), {})),
     "mmse": ({"power": "water_filling"}, lambda: (xlsim.RZF(**DOUBLE), {"power": "water_filling"})),

@@ -20,6 +20,7 @@ from xlsim.study.fields import (
     whole_number,
 )
 from xlsim.study.inputs.text import suggest
+from xlsim.study.inputs.units import quantity
 
 # Each precoder's class, and the keys of a scheme that go to its constructor.
 PRECODERS = {
@@ -216,6 +217,14 @@ def _rank(value: Any) -> int | str:
     raise ValueError(f"must be auto or a whole number of at least 1, got {value!r}")
 
 
+def _regularization(value: Any) -> float | str:
+    if str(value).lower() == "mmse":
+        return "mmse"
+    if (number := quantity(value, "number")) < 0:
+        raise ValueError(f"must be mmse or at least 0, got {value!r}")
+    return number
+
+
 class Scheme(Section):
     """A precoder with its scheduler and power allocation. None leaves a layer its own default."""
 
@@ -233,7 +242,7 @@ class Scheme(Section):
     reference: Annotated[str, choice("centre", "first")] | None = None
     form: Annotated[str, choice("horizontal", "general")] | None = None
     rank: Annotated[int | str, BeforeValidator(_rank)] | None = None
-    regularization: Annotated[Number, Field(ge=0)] | None = None
+    regularization: Annotated[float | str, BeforeValidator(_regularization)] | None = None
     tiles: Count | None = None
     iterations: Count | None = None
     options: dict[str, Any] | None = None

@@ -50,6 +50,6 @@ def plot_median_sinr(folder: Path, figure: str, column: str, label: str) -> None
             if scheme in results.schemes:
                 look = style.line(results.schemes.index(str(scheme))) | hollow
                 axes.plot(points[column], points["median_sinr_db"], **look)
-        axes.plot([], [], color="0.3", marker="o", label="Published", **hollow)
+        axes.plot([], [], color="0.3", marker="o", label="Markers: published", **hollow)
         axes.set(xscale="log", xlabel=label, title=caption(results))
         style.legend(axes, columns=3)

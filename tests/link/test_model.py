@@ -154,7 +154,8 @@ def test_xla_marks_a_bad_drop(tf, zf):
         np.stack([POSITIONS, POSITIONS * np.nan])
     )
     assert to_numpy(rates["valid"]).tolist() == [True, False]
-    assert_array_equal(rates["ber"], [[0] * 4, [np.nan] * 4])
+    for name in ("ber", "ser", "bler"):
+        assert_array_equal(rates[name], [[0] * 4, [np.nan] * 4])
     assert np.isnan(rates["decoded"][1]).all()
 
 

@@ -73,8 +73,8 @@ def _sweep(gram: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
         accept = pivot > tolerance * (1 + ops.sum(swept * (x * x + y * y), -1, keepdims=True))
         weight = ops.ratio(1.0, ops.keep(pivot, accept))
         x = x - here  # makes one rank-one update serve for the pivot's row and column too
-        u, v = (weight * x)[:, :, None], (weight * y)[:, :, None]
-        x, y = x[:, None, :], y[:, None, :]
+        u, v, x, y = ops.stored(weight * x, weight * y, x, y)
+        u, v, x, y = u[:, :, None], v[:, :, None], x[:, None, :], y[:, None, :]
         return real - (u * x + v * y), imag - (u * y - v * x), swept + ops.keep(here, accept)
 
     none = ops.full(ops.shape(gram)[:2], 0, "float64")

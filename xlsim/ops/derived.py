@@ -122,7 +122,7 @@ def spoil(x: Tensor, valid: Tensor) -> Tensor:
     """Put NaN in the drops that failed ``require`` under XLA, so that none passes for a result."""
     if not ops.is_compiling():
         return x
-    complex_input = ops.dtype(x).startswith("complex")
-    factor = ops.where(valid, ops.convert(1.0, real_dtype(x)), np.nan)
-    factor = ops.reshape(factor, (-1, *[1] * (len(x.shape) - 1)))
-    return ops.scale(x, factor) if complex_input else x * factor
+    valid = ops.reshape(valid, (-1, *[1] * (len(x.shape) - 1)))
+    if ops.dtype(x).startswith("complex"):
+        return ops.complex(*(ops.where(valid, part(x), np.nan) for part in (ops.real, ops.imag)))
+    return ops.where(valid, x, np.nan)

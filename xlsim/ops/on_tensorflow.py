@@ -13,6 +13,7 @@ from typing import Any
 import keras
 import numpy as np
 import tensorflow as tf
+from tensorflow.compiler.tf2xla.python import xla
 
 from xlsim.ops import polynomials
 
@@ -21,6 +22,9 @@ Tensor = Any
 # A product with so few rows is bound by memory, not arithmetic: four real products that read each
 # part of the other factor once are then faster than three that need the sum of its parts as well.
 _FEW_ROWS = 32
+
+# XLA's product of longer rows than this leaves the cache, so they are cut into blocks near _BLOCK.
+_LONGEST, _BLOCK = 8192, 2048
 
 abs = tf.abs
 atan2 = tf.atan2
@@ -157,7 +161,7 @@ def scale(z: Tensor, factor: Tensor) -> Tensor:
 def unit_circle(turns: Tensor) -> Tensor:
     """``exp(2 pi j turns)`` for ``turns`` in [-1/2, 1/2]."""
     if turns.dtype == tf.float32 and is_compiling():
-        return complex(*polynomials.cos_and_sin(turns))
+        return complex(*polynomials.cos_and_sin(*stored(turns)))
     return complex(cos(2 * np.pi * turns), sin(2 * np.pi * turns))
 
 
@@ -189,10 +193,15 @@ def matmul(a: Tensor, b: Tensor, transpose_b: bool = False) -> Tensor:
 
 
 def gram(h: Tensor) -> Tensor:
-    """``h @ h^H``, from two real products in place of four."""
+    """``h @ h^H`` for [B, U, N], from two real products in place of four."""
+    *_, users, length = h.shape
+    blocks = [n for n in range(length // _BLOCK, length // _LONGEST, -1) if length % n == 0]
+    if is_compiling() and length > _LONGEST and blocks:
+        h = swapaxes(reshape(h, (-1, users, blocks[0], length // blocks[0])), 1, 2)
     both = real(h) + imag(h)
-    sums = tf.matmul(both, both, transpose_b=True)
-    mixed = tf.matmul(real(h), imag(h), transpose_b=True)
+    sums, mixed = (tf.matmul(*x, transpose_b=True) for x in ((both, both), (real(h), imag(h))))
+    if len(h.shape) == 4:
+        sums, mixed = sum(sums, 1), sum(mixed, 1)
     return complex(sums - mixed - swapaxes(mixed), swapaxes(mixed) - mixed)
 
 
@@ -205,6 +214,16 @@ def is_eager() -> bool:
 
 def is_compiling() -> bool:
     return not is_eager() and tf.__internal__.get_enclosing_xla_context() is not None
+
+
+def stored(*tensors: Tensor) -> tuple[Tensor, ...]:
+    """The same tensors. XLA computes them once, and not again inside each loop that reads them."""
+
+    @tf.custom_gradient
+    def barrier(*inputs: Tensor) -> tuple[Any, Callable[..., Any]]:
+        return list(xla.optimization_barrier(*inputs)), lambda *gradients: gradients
+
+    return tuple(barrier(*tensors)) if is_compiling() else tensors
 
 
 def synchronise() -> None:

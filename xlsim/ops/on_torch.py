@@ -153,6 +153,10 @@ def is_compiling() -> bool:
     return False
 
 
+def stored(*tensors: Tensor) -> tuple[Tensor, ...]:
+    return tensors
+
+
 def synchronise() -> None:
     if _DEVICE.type != "cpu":
         torch.accelerator.synchronize()

@@ -61,6 +61,7 @@ def after_writes(monkeypatch, count, action):
 @contextmanager
 def process(*arguments, **options):
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    environment.pop("TF_CPP_MIN_LOG_LEVEL", None)
     command = [sys.executable, "-m", *map(str, arguments)]
     with subprocess.Popen(command, env=environment, **options) as child:
         try:

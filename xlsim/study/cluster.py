@@ -62,6 +62,10 @@ def _client(execution: Execution) -> Iterator[Any]:
         ) from None
     logging.getLogger("distributed.client").setLevel(logging.CRITICAL)  # its errors are raised
     with ExitStack() as stack:
+        # A chunk carries its part of a channel file on purpose: workers need no shared disk.
+        stack.enter_context(
+            dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"})
+        )
         address = execution.scheduler or stack.enter_context(
             distributed.LocalCluster(
                 n_workers=execution.workers,

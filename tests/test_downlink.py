@@ -85,6 +85,8 @@ def test_path_loss_does_not_mix_with_the_unit_free_noise():
         xlsim.Downlink(channel, xlsim.ZF())
     with pytest.warns(UserWarning, match="10 dBm of noise"):
         xlsim.Downlink(channel, xlsim.ZF(), noise_power=0.01)
+    with pytest.warns(UserWarning, match="h has a mean gain of only"):
+        xlsim.Downlink(None, xlsim.ZF())(h=channel(drops(1)[0]))
 
 
 def test_a_link_budget_in_watts():

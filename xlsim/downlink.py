@@ -17,6 +17,10 @@ from xlsim.scheduling.grouping import given_groups
 from xlsim.scheduling.schedule import Schedule, single_slot
 
 UNIT_FREE_NOISE = 1e-2
+_NO_UNIT = (
+    f"the paper's noise of {UNIT_FREE_NOISE} has no unit; give noise_power in watts, such as "
+    "xlsim.thermal_noise(bandwidth, noise_figure_db)"
+)
 
 
 class Transmission(NamedTuple):
@@ -161,7 +165,9 @@ class Downlink(Layer, keras.Model):
         first_drop: Any = None,
     ) -> Transmission:
         """The steps before the scoring, from the arguments of a call."""
-        h = self._true_channel(positions, h, first_drop)
+        h, given = self._true_channel(positions, h, first_drop), h is not None
+        if given and noise_power is None and self.noise_power is None:
+            _warn_of_path_loss(h)
         known = self._knowledge(h, positions, estimate, first_drop)
         if noise_power is None:
             noise_power = UNIT_FREE_NOISE if self.noise_power is None else self.noise_power
@@ -233,15 +239,17 @@ def _agreed(setting: str, parts: dict[str, Any], given: Any = None) -> Any:
 
 
 def _checked_noise(noise_power: float | None, path_loss: bool) -> float | None:
-    cure = "give noise_power in watts, such as xlsim.thermal_noise(bandwidth, noise_figure_db)"
     if noise_power is None:
         if path_loss:
-            raise ValueError(
-                f"the default noise of {UNIT_FREE_NOISE} has no unit: with path loss, {cure}"
-            )
+            raise ValueError(f"with path loss, {_NO_UNIT}")
         return None
     noise_power = checks.number("noise_power", noise_power, at_least=0)
     if path_loss and noise_power == UNIT_FREE_NOISE:
-        message = f"with path loss, noise_power={noise_power} means 10 dBm of noise: {cure}"
-        warnings.warn(message, stacklevel=3)
+        warnings.warn(f"with path loss, this is 10 dBm of noise: {_NO_UNIT}", stacklevel=3)
     return noise_power
+
+
+def _warn_of_path_loss(h: Tensor) -> None:
+    """For a channel made elsewhere, which meets the default noise. Only eager code can look."""
+    if ops.is_eager() and (gain := ops.to_numpy(ops.mean(ops.abs2(h)))) < 1e-3:
+        warnings.warn(f"h has a mean gain of only {gain:.0e}, and {_NO_UNIT}", stacklevel=2)

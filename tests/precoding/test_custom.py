@@ -63,3 +63,15 @@ def test_it_is_saved_without_a_get_config(tmp_path):
 def test_a_bad_result_is_named(precode, message):
     with pytest.raises(ValueError, match=message):
         type("Bad", (xlsim.Precoder,), {"precode": precode})()(channels(drops(1)[0]))
+
+
+def test_a_built_in_precoder_can_be_extended_through_precode_alone():
+    class Halved(xlsim.ZF):
+        def precode(self, h):
+            return values(super().precode(h)) * (np.arange(192) < 96)[:, None]
+
+    h = channels(drops(1)[0])
+    g, half = values(Halved(**DOUBLE)(h)), values(xlsim.ZF(**DOUBLE)(h))[:, :96]
+    np.testing.assert_allclose(g[:, :96], half / np.linalg.norm(half, axis=1, keepdims=True))
+    with pytest.raises(TypeError, match="must define precode"):
+        type("Ignored", (xlsim.ZF,), {"call": lambda self, h: h})

@@ -17,6 +17,11 @@ from xlsim.scheduling.schedule import Schedule
 class Precoder(Layer):
     """Maps channels [B, U, M] to unit-norm beams [B, M, U]. A subclass writes ``precode``."""
 
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        if "call" in vars(cls):
+            raise TypeError(f"{cls.__name__} must define precode; Downlink would not use its call")
+        super().__init_subclass__(**kwargs)
+
     def precode(self, h: Tensor) -> Tensor:
         """Channels ``h`` [B, U, M] to beams [B, M, U] of any norm.
 
@@ -24,7 +29,11 @@ class Precoder(Layer):
         ``tx_power`` [B, 1], all float64. With orthogonal slots it is called once for each slot,
         and the absent users have faint channels that are orthogonal to those present.
         """
-        raise NotImplementedError(f"{type(self).__name__} must define precode(self, h)")
+        name = type(self).__name__
+        if type(self)._design is Precoder._design:
+            raise NotImplementedError(f"{name} must define precode(self, h)")
+        h = tensors.as_channel(h, self.complex_dtype)
+        return self._design(h, Context.check(name, h, None, None, None, None)).matrix()
 
     def call(
         self,
@@ -65,7 +74,8 @@ class Precoder(Layer):
         if not self.built:
             self.build(tuple(h.shape))
         context = Context.check(type(self).__name__, h, positions, schedule, noise_power, tx_power)
-        beams = self._design(h, context)
+        custom = type(self).precode is not Precoder.precode  # also in a subclass of ZF, say
+        beams = Precoder._design(self, h, context) if custom else self._design(h, context)
         valid = beams.valid & context.valid
         return dataclasses.replace(beams, valid=valid, flagged=beams.flagged | ~valid[:, None])
 

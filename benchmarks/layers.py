@@ -10,6 +10,8 @@ import xlsim
 from benchmarks import peers
 from tests import witness
 from xlsim import nullspace, ops
+from xlsim.metrics import link_metrics
+from xlsim.precoding.beams import unit_beams
 from xlsim.precoding.mzf import mean_rows, mzf_beams
 from xlsim.study.timing import side_by_side, usable_form
 
@@ -45,7 +47,7 @@ def end_to_end(case: Case) -> dict[str, float]:
     """Positions to SINR, and to the channel, for xlsim and its peers."""
     array, positions = case.array, case.positions
     channels, chains = peers.sionna_chains(array)
-    calls = {f"Sionna {mode}": partial(chain, positions) for mode, chain in chains.items()}
+    calls = {f"Sionna, {mode}": partial(chain, positions) for mode, chain in chains.items()}
     calls["NumPy"] = partial(peers.numpy_zf, array, xlsim.to_numpy(positions))
     ours = {
         "ZF": case.sinr(xlsim.ZF()),
@@ -64,7 +66,7 @@ def end_to_end(case: Case) -> dict[str, float]:
 
 
 def stages(case: Case) -> dict[str, float]:
-    """ZF's chain cut off after each stage, and a large float32 matrix product for scale.
+    """The stages of ZF's chain, and a large float32 matrix product for scale.
 
     Returns the microseconds of each stage, and the product's rate in GFLOP/s.
     """
@@ -76,18 +78,22 @@ def stages(case: Case) -> dict[str, float]:
     def gram(positions: Any) -> Any:
         return ops.gram(case.channel(positions))
 
-    def inverse(positions: Any) -> Any:
-        return nullspace.invert(gram(positions), "complex64")
+    def rest(gram: Any) -> Any:
+        _, effective = unit_beams(gram, nullspace.invert(gram, "complex64").matrix)
+        return link_metrics(effective, power, power[:, :1], case.clusters, 1 + case.clusters[:, 0])
 
-    chain = {"channel": channel, "Gram matrix": gram, "inverse": inverse}
-    calls: dict[str, Any] = {k: partial(xlsim.compile(f), case.positions) for k, f in chain.items()}
-    calls["scoring"] = case.sinr(xlsim.ZF())
+    power = ops.full(case.clusters.shape, 0.05, "float64")
+    calls = {
+        "channel": partial(xlsim.compile(channel), case.positions),
+        "Gram matrix": partial(xlsim.compile(gram), case.positions),
+        "inverse and scoring": partial(xlsim.compile(rest), gram(case.positions)),
+    }
     square = ops.convert(np.random.default_rng(0).random((1024, 1024)), "float32")
     products = {"compiled": xlsim.compile(ops.matmul), "eager": ops.matmul}
     times = case.time(calls | {k: partial(f, square, square) for k, f in products.items()})
-    shares = np.diff([0, *(times[name] for name in calls)])
+    times["Gram matrix"] -= times["channel"]  # XLA fuses the two, so it cannot be timed alone
     peak = 2 * 1024**3 / (min(times[name] for name in products) * case.batch) / 1e3
-    return dict(zip(calls, shares, strict=True)) | {"peak": peak}
+    return {name: times[name] for name in calls} | {"peak": peak}
 
 
 def beams_from_measurements(case: Case) -> dict[str, float]:

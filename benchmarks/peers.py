@@ -1,6 +1,8 @@
 """Positions to ZF SINR without xlsim, at a total power of 1 and a noise power of 0.01."""
 
+import importlib
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import keras
@@ -20,40 +22,36 @@ def numpy_zf(array: URA, positions: np.ndarray) -> np.ndarray:
 
 
 def sionna_chains(array: URA) -> tuple[Functions, Functions]:
-    """The channel alone, and the whole chain with Sionna's ZF, in each mode of the back end.
+    """The float64 channel alone, and the whole chain with Sionna's ZF, in each mode.
 
-    The channel is computed in float64, and rounded to Sionna's default precision.
+    The chain stays in double precision, or rounds the channel to single first, which is faster.
     """
     from sionna.phy.mimo import rzf_precoding_matrix
 
     on_torch = keras.backend.backend() == "torch"
-    if on_torch:
-        import torch as library
-    else:
-        import tensorflow as library
-    native: Any = library
-    ey, ez = (np.ascontiguousarray(c) for c in array.positions.T[1:])
+    native: Any = importlib.import_module("torch" if on_torch else "tensorflow")
+    tensor = native.as_tensor if on_torch else native.constant
+    ey, ez = (tensor(np.ascontiguousarray(c)) for c in array.positions.T[1:])
 
     def channel(positions: Any) -> Any:
         x, y, z = (positions[:, :, axis, None] for axis in range(3))
-        tensor = native.as_tensor if on_torch else native.constant
-        r = native.sqrt(x**2 + (y - tensor(ey)) ** 2 + (z - tensor(ez)) ** 2)
-        h = native.exp(native.complex(0 * r, -2 * np.pi / array.wavelength * r))
-        return h.to(native.complex64) if on_torch else native.cast(h, native.complex64)
+        r = native.sqrt(x**2 + (y - ey) ** 2 + (z - ez) ** 2)
+        return native.exp(native.complex(0 * r, -2 * np.pi / array.wavelength * r))
 
-    def chain(positions: Any) -> Any:
+    def chain(precision: str, positions: Any) -> Any:
         h = channel(positions)
-        received = native.abs(h @ rzf_precoding_matrix(h)) ** 2 / h.shape[1]
-        signal = native.einsum("buu->bu", received)
-        others = received * (1 - native.eye(h.shape[1]))
-        return signal / (native.einsum("buk->bu", others) + 0.01)
+        if precision == "single":
+            h = h.to(native.complex64) if on_torch else native.cast(h, native.complex64)
+        received = native.abs(h @ rzf_precoding_matrix(h, precision=precision)) ** 2 / h.shape[1]
+        others = received * (1 - native.eye(h.shape[1], dtype=received.dtype))
+        return native.einsum("buu->bu", received) / (native.einsum("buk->bu", others) + 0.01)
 
-    def modes(function: Callable[[Any], Any]) -> Functions:
-        if on_torch:
-            return {"eager": function}
-        return {
-            "graph": native.function(function),
-            "XLA": native.function(function, jit_compile=True),
-        }
-
-    return modes(channel), modes(chain)
+    modes: dict[str, Any] = {"eager": lambda function: function}
+    if not on_torch:
+        modes = {"graph": native.function, "XLA": partial(native.function, jit_compile=True)}
+    chains = {
+        f"{precision}, {mode}": prepare(partial(chain, precision))
+        for precision in ("double", "single")
+        for mode, prepare in modes.items()
+    }
+    return {mode: prepare(channel) for mode, prepare in modes.items()}, chains

@@ -101,7 +101,7 @@ def memory(sizes: dict[str, Any]) -> Iterator[Row]:
     for mode in peers.sionna_chains(_case(size).array)[1]:
         theirs, total = processes.in_new_process(processes.memory, size, mode)
         measured = f"{theirs:,.0f} MB added, {total:,.0f} MB in all"
-        yield f"Sionna {mode}", measured, f"ours adds {added / theirs:.2f} of that"
+        yield f"Sionna, {mode}", measured, f"ours adds {added / theirs:.2f} of that"
 
 
 def figures(sizes: dict[str, Any]) -> Iterator[Row]:

@@ -99,7 +99,7 @@ def stages(case: Case) -> dict[str, float]:
 def beams_from_measurements(case: Case) -> dict[str, float]:
     """From what each precoder measures to the form in which it sends."""
     array, h, positions = case.array, case.channel(case.positions), case.positions
-    scheduler, mzf = xlsim.ElevationScheduler(array), xlsim.MZF(array)
+    scheduler, mzf, zf = xlsim.ElevationScheduler(array), xlsim.MZF(array), xlsim.ZF()
     means = mean_rows(mzf.view, h, scheduler(positions), align=False)
 
     def from_means(means: Any, positions: Any) -> Any:
@@ -112,7 +112,8 @@ def beams_from_measurements(case: Case) -> dict[str, float]:
 
     return case.time(
         {
-            "ZF": from_channel(xlsim.ZF()),
+            "ZF": from_channel(zf),
+            "ZF, only its U x U weights": partial(xlsim.compile(lambda h: zf.beams(h).weights), h),
             "MZF": partial(xlsim.compile(from_means), means, positions),
             "MZF, averaging the rows too": from_channel(mzf),
             "TZF": from_channel(xlsim.TZF(array)),

@@ -1,5 +1,7 @@
 """The sub-arrays of a shared slot: where they lie, and the beams that keep them apart."""
 
+import numpy as np
+
 from xlsim import nullspace, ops
 from xlsim.geometry.view import View
 from xlsim.ops import Tensor
@@ -42,14 +44,16 @@ def elevation_beams(
     Returns:
         Unit-norm beams [B, G, rows] complex128, and the share [B, G] of the gain that is left.
     """
-    size, own = rows.shape[1], ops.eye(rows.shape[1])
+    size = rows.shape[1]
     by_group = ops.matmul(averaging(members), row_elevations)
     seen = ops.matmul(by_group, averaging(rows), transpose_b=True)  # [B, group, sub-array]
     waves = view.steering(ops.matmul(ops.sin(seen), ops.cast(rows, "float64")))
-    used = rows[:, :, None, :] & ops.any(members, -1)[:, None, :, None]
-    waves = ops.reshape(ops.keep(waves[:, None], used), (-1, size, view.num_rows))
+    waves = ops.keep(waves, ops.any(members, -1)[:, :, None])
+    on_each = ops.keep(ops.reshape(waves, (-1, 1, size, view.num_rows)), rows[:, :, None])
+    gram = ops.gram(ops.reshape(on_each, (-1, size, view.num_rows)))
+    inverse, residual = nullspace.invert(gram, "complex128")
     # Of the beams that sub-array i could form, one for each group, it needs number i.
-    beams, residual = nullspace.null_others(waves)
-    beams = ops.reshape(beams, (-1, size * size, view.num_rows))
-    beams = ops.take(beams, ops.arange(size) * (size + 1), axis=1)
-    return beams, ops.sum(ops.keep(ops.reshape(residual, (-1, size, size)), own), -1)
+    weights = ops.reshape(ops.swapaxes(inverse), (-1, size * size, size))
+    weights = ops.take(weights, np.arange(size) * (size + 1), axis=1)
+    beams = ops.normalise(ops.keep(ops.matmul(weights, ops.conj(waves)), rows))
+    return beams, ops.diagonal(ops.reshape(residual, (-1, size, size)))

@@ -90,10 +90,10 @@ def stages(case: Case) -> dict[str, float]:
     }
     square = ops.convert(np.random.default_rng(0).random((1024, 1024)), "float32")
     products = {"compiled": xlsim.compile(ops.matmul), "eager": ops.matmul}
-    times = case.time(calls | {k: partial(f, square, square) for k, f in products.items()})
+    seconds = side_by_side({k: partial(f, square, square) for k, f in products.items()}, 25)
+    times = case.time(calls)
     times["Gram matrix"] -= times["channel"]  # XLA fuses the two, so it cannot be timed alone
-    peak = 2 * 1024**3 / (min(times[name] for name in products) * case.batch) / 1e3
-    return {name: times[name] for name in calls} | {"peak": peak}
+    return times | {"peak": 2 * 1024**3 / min(seconds.values()) / 1e9}
 
 
 def beams_from_measurements(case: Case) -> dict[str, float]:

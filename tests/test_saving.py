@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -37,6 +38,13 @@ def test_a_loaded_model_goes_on_where_the_saved_one_stopped(make, tmp_path):
     model.save(tmp_path / "model.keras")
     loaded = xlsim.load_model(tmp_path / "model.keras")
     np.testing.assert_equal(values(loaded(positions)), values(model(positions)))
+
+
+def test_a_model_saved_by_version_0_1_0_on_tensorflow_still_loads():
+    loaded = xlsim.load_model(Path(__file__).parent / "data" / "downlink-0.1.0.keras")
+    positions, _ = drops(2)
+    fresh = full_model(xlsim.MZF(ARRAY, True, **DOUBLE))(positions, first_drop=2)
+    np.testing.assert_equal(values(loaded(positions)), values(fresh))
 
 
 def test_configs_survive_json():

@@ -166,8 +166,9 @@ def make_plan(study: Study, execution: Execution) -> Plan:
     plan = Plan(expanded, points)
     if plan.num_stages > _MANY_STAGES:
         warn(
-            f"on TensorFlow this sweep compiles {plan.num_stages:,} stages, which take seconds each "
-            f"and about {format_bytes(_STAGE_BYTES * plan.num_stages)} in all; PyTorch compiles none"
+            f"on TensorFlow this sweep compiles {plan.num_stages:,} stages, which take seconds "
+            f"each and about {format_bytes(_STAGE_BYTES * plan.num_stages)} in all; "
+            "PyTorch compiles none"
         )
     return plan
 

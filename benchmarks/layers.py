@@ -1,6 +1,6 @@
 """The time of the layers. Each function measures one table, within one set of rounds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -31,7 +31,7 @@ class Case:
         model = xlsim.Downlink(self.channel, precoder, scheduler)
         return partial(xlsim.compile(model), self.positions)
 
-    def time(self, calls: dict[str, Callable[[], Any]]) -> dict[str, float]:
+    def time(self, calls: Mapping[str, Callable[[], Any]]) -> dict[str, float]:
         """Microseconds per drop."""
         return {k: 1e6 * x / self.batch for k, x in side_by_side(calls, self.rounds).items()}
 
@@ -106,6 +106,10 @@ def beams_from_measurements(case: Case) -> dict[str, float]:
         schedule = scheduler(positions)
         return usable_form(mzf_beams(mzf.view, means, positions, schedule, schedule.valid))
 
+    def zf_weights(h: Any) -> Any:
+        beams: Any = zf.beams(h)
+        return beams.weights
+
     def from_channel(precoder: Any) -> Callable[[], Any]:
         function = xlsim.compile(lambda h, positions: usable_form(precoder.beams(h, positions)))
         return partial(function, h, positions)
@@ -113,7 +117,7 @@ def beams_from_measurements(case: Case) -> dict[str, float]:
     return case.time(
         {
             "ZF": from_channel(zf),
-            "ZF, only its U x U weights": partial(xlsim.compile(lambda h: zf.beams(h).weights), h),
+            "ZF, only its U x U weights": partial(xlsim.compile(zf_weights), h),
             "MZF": partial(xlsim.compile(from_means), means, positions),
             "MZF, averaging the rows too": from_channel(mzf),
             "TZF": from_channel(xlsim.TZF(array)),

@@ -107,6 +107,11 @@ def test_bad_arguments(arguments, message):
         downlink("tzf")(drops(1)[0], **arguments)
 
 
+def test_positions_passed_together_with_their_clusters():
+    with pytest.raises(ValueError, match="unpack it"):
+        downlink("zf")(xlsim.ClusteredUsers(6)(2))
+
+
 def test_bad_settings():
     with pytest.raises(ValueError, match="tx_power must be a finite number of at least 0, got -1"):
         downlink("zf", tx_power=-1)

@@ -85,8 +85,9 @@ def decibels(name: str, value: Any) -> float:
 
 
 def regularization(value: Any) -> float | None:
-    """What a precoder adds to the diagonal of a Gram matrix; None stands for the MMSE value."""
-    return None if value is None else number("regularization", value, at_least=0)
+    """What a precoder adds to the diagonal of a Gram matrix; "mmse" or None is the MMSE value."""
+    is_mmse = value is None or (isinstance(value, str) and value == "mmse")
+    return None if is_mmse else number("regularization", value, at_least=0)
 
 
 def _unwrapped(value: Any) -> Any:

@@ -25,6 +25,8 @@ def shaped(name: str, value: Any, dtype: str, **sizes: Any) -> Tensor:
 
 def as_positions(value: Any, like: Tensor | None = None, name: str = "positions") -> Tensor:
     """[B, U, 3] float64, with the drops and users of ``like``."""
+    if isinstance(value, tuple) and len(value) == 2 and len(getattr(value[0], "shape", ())) == 3:
+        raise ValueError(f"{name} got a pair; unpack it: positions, clusters = users(batch_size)")
     drops, users = (None, None) if like is None else like.shape[:2]
     return shaped(name, value, "float64", drops=drops, users=users, xyz=3)
 

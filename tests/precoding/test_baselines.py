@@ -26,7 +26,7 @@ def test_rzf_equals_sionnas(users, alpha):
 
 def test_mmse_needs_the_noise():
     with pytest.raises(ValueError, match="RZF needs noise_power"):
-        xlsim.RZF()(rayleigh(1, 2, 4))
+        xlsim.RZF("mmse")(rayleigh(1, 2, 4))
 
 
 def run(precoder, h, noise_power):

@@ -79,7 +79,7 @@ def stages(case: Case) -> dict[str, float]:
         return ops.gram(case.channel(positions))
 
     def rest(gram: Any) -> Any:
-        _, effective = unit_beams(gram, nullspace.invert(gram, "complex64").matrix)
+        _, effective = unit_beams(gram, nullspace.invert(gram).matrix)
         return link_metrics(effective, power, power[:, :1], case.clusters, 1 + case.clusters[:, 0])
 
     power = ops.full(case.clusters.shape, 0.05, "float64")

@@ -27,6 +27,18 @@ def test_single_precision_is_close_to_double(frequency, distance):
         assert abs(np.median(single) - np.median(double)) < 0.01
 
 
+def test_both_precisions_null_the_same_users_in_a_nearly_singular_drop():
+    array, (positions, _) = (
+        xlsim.URA(50, 40, 28e9),
+        drops(18, num_users=20, distance=7.5, cluster_spread=1),
+    )
+    single, double = (
+        db(downlink("tzf", array, p)(positions[17:])["sinr"]) for p in ("single", "double")
+    )
+    assert double.min() < -60
+    np.testing.assert_allclose(single[double > 20], double[double > 20], atol=0.5)
+
+
 def test_given_powers_groups_and_levels_are_used():
     positions, clusters = drops(2)
     powers, noise = np.array([0.1, 0.2, 0, 0.9, 0.3, 0.5]), np.array([0.5, 2.0])

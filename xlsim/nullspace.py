@@ -13,12 +13,9 @@ from xlsim.ops import Tensor
 # A user is flagged when nulling the others leaves less than this share of its gain.
 FLAG_BELOW = 1e-3
 
-# The smallest share that counts as independent, by the types of the vectors and their Gram matrix.
-_TOLERANCES = {
-    ("complex64", "complex64"): 1e-5,
-    ("complex64", "complex128"): 1e-11,
-    ("complex128", "complex128"): 1e-13,
-}
+# The smallest share that counts as independent, by the type of the Gram matrix. Short vectors have
+# a double-precision one at both precisions, so that both set the same users aside.
+_TOLERANCES = {"complex64": 1e-5, "complex128": 1e-13}
 
 # A dependent user ignores the users that make up less than this share of it.
 _INVOLVED = 1e-4
@@ -36,9 +33,9 @@ class Inverse(NamedTuple):
     residual: Tensor
 
 
-def invert(gram: Tensor, source_dtype: str) -> Inverse:
-    """Invert Gram matrices [B, U, U] of vectors that had the type ``source_dtype``."""
-    tolerance = _TOLERANCES[source_dtype, ops.dtype(gram)]
+def invert(gram: Tensor) -> Inverse:
+    """Invert Gram matrices [B, U, U]."""
+    tolerance = _TOLERANCES[ops.dtype(gram)]
     gram = ops.cast(gram, "complex128")
     lengths = ops.inverse_root(ops.diagonal(ops.real(gram)))
     scaling = lengths[:, :, None] * lengths[:, None, :]
@@ -94,5 +91,5 @@ def null_others(vectors: Tensor, among: Tensor | None = None) -> tuple[Tensor, T
     """
     exact = ops.cast(vectors, "complex128")
     gram = ops.gram(exact)
-    matrix, residual = invert(gram if among is None else ops.keep(gram, among), ops.dtype(vectors))
+    matrix, residual = invert(gram if among is None else ops.keep(gram, among))
     return ops.normalise(ops.matmul(ops.swapaxes(matrix), ops.conj(exact))), residual

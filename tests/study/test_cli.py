@@ -5,11 +5,10 @@ from pathlib import Path
 
 import pytest
 
-import xlsim
 from xlsim.study import figures
 from xlsim.study.cli import main
 
-ROOT = Path(xlsim.__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 WITHOUT_A_BACK_END = """
 import contextlib, sys

@@ -21,5 +21,4 @@ class RZF(SpanPrecoder):
         self.regularization = checks.regularization(regularization)
 
     def _combine(self, gram: Tensor, context: Context, num_elements: int) -> Combination:
-        alpha = self.regularization
-        return regularised_inverse(gram, context, num_elements, alpha, self.complex_dtype)
+        return regularised_inverse(gram, context, num_elements, self.regularization)

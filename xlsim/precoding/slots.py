@@ -23,7 +23,7 @@ def precode_by_slot(precode: Callable[[Tensor], Tensor], h: Tensor, slots: Tenso
     def serve(slot: Tensor) -> Tensor:
         present = (slots == slot)[:, :, None]
         seen = ops.keep(h, present)
-        inverse, _ = nullspace.invert(ops.gram(seen), ops.dtype(h))
+        inverse, _ = nullspace.invert(ops.gram(seen))
         overlap = ops.matmul(random, ops.conj(seen), transpose_b=True)
         apart = random - ops.matmul(ops.matmul(overlap, ops.cast(inverse, ops.dtype(h))), seen)
         energy = ops.sum(ops.abs2(seen), (1, 2), keepdims=True)

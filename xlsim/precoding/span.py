@@ -42,13 +42,13 @@ class SpanPrecoder(Precoder):
 
 
 def regularised_inverse(
-    gram: Tensor, context: Context, num_elements: int, regularization: float | None, dtype: str
+    gram: Tensor, context: Context, num_elements: int, regularization: float | None
 ) -> Combination:
-    """``inv(gram + alpha I)``, for channels of type ``dtype``. See ``Context.regularised``."""
+    """``inv(gram + alpha I)``. See ``Context.regularised``."""
     valid: Tensor = True
     if regularization == 0:
         valid = context.require_room(num_elements, "num_elements")
     else:
         gram = context.regularised(gram, regularization)
-    weights, residual = nullspace.invert(gram, dtype)
+    weights, residual = nullspace.invert(gram)
     return Combination(weights, residual < nullspace.FLAG_BELOW, valid)

@@ -97,7 +97,7 @@ class SZF(Precoder):
             horizontals.append(ops.keep(ops.take(horizontal, padding, -1), inside))
 
         gram = ops.keep(sum(grams[1:], grams[0]), context.together)
-        found = regularised_inverse(gram, context, h.shape[2], self.regularization, ops.dtype(h))
+        found = regularised_inverse(gram, context, h.shape[2], self.regularization)
         unreached = ops.diagonal(ops.real(gram)) == 0
         return KroneckerBeams(
             vertical=ops.cast(ops.conj(ops.concatenate(verticals, 2)), self.complex_dtype),

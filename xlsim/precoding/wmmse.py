@@ -26,7 +26,7 @@ class WMMSE(SpanPrecoder):
         self.iterations = checks.integer("iterations", iterations)
 
     def _combine(self, gram: Tensor, context: Context, num_elements: int) -> Combination:
-        start = regularised_inverse(gram, context, num_elements, None, self.complex_dtype)
+        start = regularised_inverse(gram, context, num_elements, None)
         gram, own = ops.cast(gram, "complex128"), ops.eye(context.num_users)
         noise, together = context.noise_to_power(), context.together
 
@@ -44,7 +44,7 @@ class WMMSE(SpanPrecoder):
             system = ops.scale(gram, root[:, :, None] * root[:, None, :])
             load = ops.keep((noise * slot_sum(priority))[:, :, None], own)
             system = ops.complex(ops.real(system) + load, ops.imag(system))
-            inverse, _ = nullspace.invert(system, self.complex_dtype)
+            inverse, _ = nullspace.invert(system)
             gain = ops.root(ops.ratio(signal + rest, rest))
             weights = ops.scale(inverse, root[:, :, None] * gain[:, None, :])
             energy = ops.sum(ops.real(ops.conj(weights) * ops.matmul(gram, weights)), -2)

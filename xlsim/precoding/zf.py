@@ -12,4 +12,4 @@ class ZF(SpanPrecoder):
     """
 
     def _combine(self, gram: Tensor, context: Context, num_elements: int) -> Combination:
-        return regularised_inverse(gram, context, num_elements, 0.0, self.complex_dtype)
+        return regularised_inverse(gram, context, num_elements, 0.0)

@@ -51,7 +51,7 @@ def elevation_beams(
     waves = ops.keep(waves, ops.any(members, -1)[:, :, None])
     on_each = ops.keep(ops.reshape(waves, (-1, 1, size, view.num_rows)), rows[:, :, None])
     gram = ops.gram(ops.reshape(on_each, (-1, size, view.num_rows)))
-    inverse, residual = nullspace.invert(gram, "complex128")
+    inverse, residual = nullspace.invert(gram)
     # Of the beams that sub-array i could form, one for each group, it needs number i.
     weights = ops.reshape(ops.swapaxes(inverse), (-1, size * size, size))
     weights = ops.take(weights, np.arange(size) * (size + 1), axis=1)

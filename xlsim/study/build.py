@@ -90,8 +90,6 @@ def precoder(scenario: Scenario, scheme: Scheme) -> "xlsim.Precoder":
     else:
         name, keys = PRECODERS[scheme.precoder]
         layer, options = getattr(xlsim, name), scheme.model_dump(include={*keys}, exclude_none=True)
-        if scheme.regularization == "mmse":
-            options["regularization"] = None
     signature = inspect.signature(layer.__init__)
     if "array" in signature.parameters:
         options["array"] = array(scenario)

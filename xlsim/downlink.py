@@ -15,10 +15,10 @@ from xlsim.precoding.beams import Beams
 from xlsim.precoding.power import RULES, PowerAllocation
 from xlsim.scheduling.grouping import given_groups
 from xlsim.scheduling.schedule import Schedule, single_slot
+from xlsim.units import LOSSLESS_GAIN, PAPER_NOISE_POWER
 
-UNIT_FREE_NOISE = 1e-2
 _NO_UNIT = (
-    f"the paper's noise of {UNIT_FREE_NOISE} has no unit; give noise_power in watts, such as "
+    f"the paper's noise of {PAPER_NOISE_POWER} has no unit; give noise_power in watts, such as "
     "xlsim.thermal_noise(bandwidth, noise_figure_db)"
 )
 
@@ -43,6 +43,11 @@ class Transmission(NamedTuple):
     schedule: Schedule
     noise_power: Tensor
     valid: Tensor
+
+    @property
+    def flagged(self) -> Tensor:
+        """[B, U] bool: the users that the precoder flagged, and all those of an invalid drop."""
+        return self.beams.flagged | ~self.valid[:, None]
 
 
 class Downlink(Layer, keras.Model):
@@ -146,7 +151,7 @@ class Downlink(Layer, keras.Model):
         return {
             **{k: ops.spoil(ops.cast(x, self.real_dtype), sent.valid) for k, x in results.items()},
             "groups": schedule.groups,
-            "flagged": sent.beams.flagged | ~sent.valid[:, None],
+            "flagged": sent.flagged,
             "num_groups": schedule.num_groups,
             "num_slots": schedule.num_slots,
             "valid": sent.valid,
@@ -170,7 +175,7 @@ class Downlink(Layer, keras.Model):
             _warn_of_path_loss(h)
         known = self._knowledge(h, positions, estimate, first_drop)
         if noise_power is None:
-            noise_power = UNIT_FREE_NOISE if self.noise_power is None else self.noise_power
+            noise_power = PAPER_NOISE_POWER if self.noise_power is None else self.noise_power
         noise_power = tensors.per_drop("noise_power", noise_power, h)
         tx_power = tensors.per_drop("tx_power", self.tx_power if tx_power is None else tx_power, h)
         levels = {"noise_power": noise_power[:, 0], "tx_power": tx_power[:, 0]}
@@ -244,12 +249,12 @@ def _checked_noise(noise_power: float | None, path_loss: bool) -> float | None:
             raise ValueError(f"with path loss, {_NO_UNIT}")
         return None
     noise_power = checks.number("noise_power", noise_power, at_least=0)
-    if path_loss and noise_power == UNIT_FREE_NOISE:
+    if path_loss and noise_power == PAPER_NOISE_POWER:
         warnings.warn(f"with path loss, this is 10 dBm of noise: {_NO_UNIT}", stacklevel=3)
     return noise_power
 
 
 def _warn_of_path_loss(h: Tensor) -> None:
     """For a channel made elsewhere, which meets the default noise. Only eager code can look."""
-    if ops.is_eager() and (gain := ops.to_numpy(ops.mean(ops.abs2(h)))) < 1e-3:
+    if ops.is_eager() and (gain := ops.to_numpy(ops.mean(ops.abs2(h)))) < LOSSLESS_GAIN:
         warnings.warn(f"h has a mean gain of only {gain:.0e}, and {_NO_UNIT}", stacklevel=2)

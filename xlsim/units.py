@@ -6,6 +6,9 @@ SPEED_OF_LIGHT = 299_792_458.0
 BOLTZMANN = 1.380649e-23
 REFERENCE_TEMPERATURE = 290.0
 
+PAPER_NOISE_POWER = 0.01  # has no unit: it belongs to a channel of unit gain
+LOSSLESS_GAIN = 1e-3  # a mean |h|^2 below this is taken to include path loss
+
 
 def dbm_to_watts(dbm: float) -> float:
     """A power in dBm, in watts."""

@@ -131,11 +131,9 @@ class Link(Layer, keras.Model):
         y, variance = equalisation.equalise(y, *self._knowledge(coupling, noise_power))
         llr = self._detect(y, variance)
         out = {"bits": bits, "coded": coded, "symbols": symbols, "equalised": y, "llr": llr}
-        # Not ops.spoil: XLA turns a product with bits into a choice, and 0 * NaN stays 0.
-        out["decoded"] = ops.where(sent.valid[:, None, None], self._modem.decode(llr), math.nan)
+        out["decoded"] = ops.spoil(self._modem.decode(llr), sent.valid)
         rates = {name: ops.spoil(x, sent.valid) for name, x in self._error_rates(out).items()}
-        flagged = sent.beams.flagged | ~sent.valid[:, None]
-        return out | rates | {"flagged": flagged, "valid": sent.valid}
+        return out | rates | {"flagged": sent.flagged, "valid": sent.valid}
 
     def _noise_power(self, ebno_db: Any, positions: Any, h: Any) -> Tensor | None:
         """[B]: the noise power that ``ebno_db`` stands for."""

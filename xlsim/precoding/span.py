@@ -13,8 +13,8 @@ class Combination(NamedTuple):
     """Weights [B, U, U] complex128 for ``h^H``, with the fields of ``Beams`` that go with them."""
 
     weights: Tensor
-    flagged: Tensor = False
-    valid: Tensor = True
+    flagged: Tensor
+    valid: Tensor
     power: Tensor | None = None
 
 

@@ -32,8 +32,8 @@ from xlsim.study.fields import (
 from xlsim.study.inputs.text import warn
 from xlsim.study.inputs.yaml_file import Document, read_yaml
 from xlsim.study.sections import Array, Channel, Estimate, Scheme, Throughput, Users
+from xlsim.units import PAPER_NOISE_POWER
 
-PAPER_NOISE_POWER = 0.01
 PAPER_TRIALS = 1000
 MAX_POINTS = 10_000
 MAX_SCHEMES = 100

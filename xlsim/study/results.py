@@ -116,11 +116,7 @@ class Results:
         }
         if self.metadata["study"]["throughput"]:
             intervals["mean_throughput"] = statistics.mean(values("throughput").sum(axis=1))
-        row = {
-            name + suffix: value
-            for name, interval in intervals.items()
-            for suffix, value in zip(("", "_low", "_high"), interval, strict=True)
-        }
+        row = statistics.columns(intervals)
         return row | {"flagged_users": int(values("flagged").sum()), "trials": len(sum_rate)}
 
 

@@ -9,14 +9,12 @@ from typing import Any
 import numpy as np
 
 import xlsim
-from xlsim.study.config import PAPER_NOISE_POWER, PAPER_TRIALS, Study
+from xlsim.study.config import PAPER_TRIALS, Study
 from xlsim.study.inputs.channels import ChannelFile
 from xlsim.study.inputs.positions import Deployment, read_positions
 from xlsim.study.inputs.text import digest, warn
 from xlsim.study.sections import Array
-
-# A mean |h|^2 below this is taken to include path loss.
-_LOSSLESS_GAIN = 1e-3
+from xlsim.units import LOSSLESS_GAIN, PAPER_NOISE_POWER
 
 
 @dataclass(frozen=True)
@@ -100,7 +98,7 @@ def _check_groupings(point: Study, deployment: Deployment | None) -> None:
 def _check_noise(point: Study, channels: ChannelFile) -> None:
     if channels.mean_gain == 0:
         raise ValueError(f"{channels.path}: the channel is zero everywhere")
-    if channels.mean_gain < _LOSSLESS_GAIN and point.noise == PAPER_NOISE_POWER:
+    if channels.mean_gain < LOSSLESS_GAIN and point.noise == PAPER_NOISE_POWER:
         warn(
             f"{channels.path} has a mean gain of {10 * math.log10(channels.mean_gain):.0f} dB, but "
             f"the paper's noise power, {PAPER_NOISE_POWER}, belongs to a channel without path "

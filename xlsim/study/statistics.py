@@ -44,6 +44,15 @@ def median_db(sinr: np.ndarray) -> Interval:
     return centre, float(low), float(high)
 
 
+def columns(intervals: dict[str, Interval]) -> dict[str, float]:
+    """Return each estimate and its limits as the columns NAME, NAME_low and NAME_high."""
+    return {
+        name + suffix: value
+        for name, interval in intervals.items()
+        for suffix, value in zip(("", "_low", "_high"), interval, strict=True)
+    }
+
+
 def cdf(values: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
     """Return up to `steps` corners of the empirical CDF, as values and shares, from share 0."""
     ordered = np.sort(values, axis=None)

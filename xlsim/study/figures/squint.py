@@ -110,11 +110,7 @@ def _summarise(sinr: np.ndarray) -> dict[str, float]:
         "median_sinr_db": statistics.median_db(sinr.reshape(len(sinr), -1)),
         "mean_sum_rate": statistics.mean(np.log2(1 + sinr).sum(axis=1).mean(axis=1)),
     }
-    return {
-        name + suffix: value
-        for name, interval in estimates.items()
-        for suffix, value in zip(("", "_low", "_high"), interval, strict=True)
-    }
+    return statistics.columns(estimates)
 
 
 def plot(folder: Path) -> None:

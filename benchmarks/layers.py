@@ -9,8 +9,8 @@ import numpy as np
 import xlsim
 from benchmarks import peers
 from tests import witness
-from xlsim import nullspace, ops
-from xlsim.metrics import link_metrics
+from xlsim.core import nullspace, ops
+from xlsim.core.metrics import link_metrics
 from xlsim.precoding.beams import unit_beams
 from xlsim.precoding.mzf import mean_rows, mzf_beams
 from xlsim.study.timing import side_by_side, usable_form

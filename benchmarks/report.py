@@ -31,7 +31,7 @@ def main(arguments: list[str] | None = None) -> None:
     environment = dict(os.environ)
     os.environ.setdefault("XLA_FLAGS", "")  # the layers are timed with XLA as a library user has it
     backend.load()
-    from xlsim import ops
+    from xlsim.core import ops
 
     if "XLA_FLAGS" not in environment:
         del os.environ["XLA_FLAGS"]

@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks import layers, peers
 from tests.support import SMALL, db, downlink, drops
-from xlsim import ops
+from xlsim.core import ops
 
 
 def test_the_peers_agree_with_xlsim():

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import stats
 
 from tests.support import values
-from xlsim import ops
-from xlsim.randomness import Draws
+from xlsim.core import ops
+from xlsim.core.randomness import Draws
 
 
 def split_mix(state, index):

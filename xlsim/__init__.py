@@ -11,17 +11,19 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from xlsim.channel.estimation import Estimate as Estimate
-    from xlsim.channel.estimation import EstimationError as EstimationError
     from xlsim.channel.layers import NearFieldChannel as NearFieldChannel
     from xlsim.channel.layers import PlaneWaveChannel as PlaneWaveChannel
     from xlsim.channel.scatterers import Scatterers as Scatterers
     from xlsim.channel.visibility import VisibilityRegions as VisibilityRegions
+    from xlsim.core.ops import compile as compile
+    from xlsim.core.ops import to_numpy as to_numpy
+    from xlsim.core.units import dbm_to_watts as dbm_to_watts
+    from xlsim.core.units import thermal_noise as thermal_noise
     from xlsim.downlink import Downlink as Downlink
+    from xlsim.estimation.error import Estimate as Estimate
+    from xlsim.estimation.error import EstimationError as EstimationError
     from xlsim.geometry.array import URA as URA
     from xlsim.geometry.users import ClusteredUsers as ClusteredUsers
-    from xlsim.ops import compile as compile
-    from xlsim.ops import to_numpy as to_numpy
     from xlsim.precoding.base import Precoder as Precoder
     from xlsim.precoding.mrt import MRT as MRT
     from xlsim.precoding.mzf import MZF as MZF
@@ -35,8 +37,6 @@ if TYPE_CHECKING:
     from xlsim.scheduling.schedule import Schedule as Schedule
     from xlsim.scheduling.scheduler import ElevationScheduler as ElevationScheduler
     from xlsim.study.results import load_results as load_results
-    from xlsim.units import dbm_to_watts as dbm_to_watts
-    from xlsim.units import thermal_noise as thermal_noise
 
 _MODULES = {
     "URA": "geometry.array",
@@ -45,8 +45,8 @@ _MODULES = {
     "PlaneWaveChannel": "channel.layers",
     "Scatterers": "channel.scatterers",
     "VisibilityRegions": "channel.visibility",
-    "EstimationError": "channel.estimation",
-    "Estimate": "channel.estimation",
+    "EstimationError": "estimation.error",
+    "Estimate": "estimation.error",
     "ElevationScheduler": "scheduling.scheduler",
     "Schedule": "scheduling.schedule",
     "Precoder": "precoding.base",
@@ -59,12 +59,12 @@ _MODULES = {
     "WMMSE": "precoding.wmmse",
     "PowerAllocation": "precoding.power",
     "Downlink": "downlink",
-    "compile": "ops",
-    "to_numpy": "ops",
+    "compile": "core.ops",
+    "to_numpy": "core.ops",
     "load_model": "saving",
     "load_results": "study.results",
-    "dbm_to_watts": "units",
-    "thermal_noise": "units",
+    "dbm_to_watts": "core.units",
+    "thermal_noise": "core.units",
 }
 __all__ = [name for name in _MODULES if name != "compile"]  # `import *` must not hide the builtin
 

@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 
 import keras
 
-from xlsim import checks, ops, tensors
-from xlsim.channel.estimation import Estimate
-from xlsim.layer import Layer
-from xlsim.metrics import link_metrics
-from xlsim.ops import Tensor
+from xlsim.core import checks, ops, tensors
+from xlsim.core.layer import Layer
+from xlsim.core.metrics import link_metrics
+from xlsim.core.ops import Tensor
+from xlsim.core.units import LOSSLESS_GAIN, PAPER_NOISE_POWER
+from xlsim.estimation.error import Estimate
 from xlsim.precoding.base import Precoder
 from xlsim.precoding.beams import Beams
 from xlsim.precoding.power import RULES, PowerAllocation
 from xlsim.scheduling.grouping import given_groups
 from xlsim.scheduling.schedule import Schedule, single_slot
-from xlsim.units import LOSSLESS_GAIN, PAPER_NOISE_POWER
 
 _NO_UNIT = (
     f"the paper's noise of {PAPER_NOISE_POWER} has no unit; give noise_power in watts, such as "

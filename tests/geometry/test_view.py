@@ -4,7 +4,7 @@ import pytest
 import xlsim
 from tests import witness
 from tests.support import PAPER, at, channels, drops, values
-from xlsim import ops
+from xlsim.core import ops
 from xlsim.geometry.view import View
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import xlsim
-from xlsim import ops
+from xlsim.core import ops
 
 collect_ignore_glob = [] if find_spec("sionna") else ["test_*.py"]
 

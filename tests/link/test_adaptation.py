@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from sionna import sys
 
 import xlsim
-from xlsim import ops
+from xlsim.core import ops
 from xlsim.link import Link, LinkAdaptation
 
 SINR = 10 ** (np.arange(-20, 60, 0.5)[None] / 10)

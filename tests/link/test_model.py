@@ -7,7 +7,8 @@ from scipy import stats
 from sionna.phy import config, mapping, utils
 
 import xlsim
-from xlsim import ops, to_numpy
+from xlsim import to_numpy
+from xlsim.core import ops
 from xlsim.link import GaussianDetector, HardDetector, Link
 
 POSITIONS = np.array([[5, -3, 1], [5, 0, -1], [6, 2, 0.5], [4, 3, 2.5]])

@@ -5,7 +5,8 @@ from sionna.phy import channel, config, mimo, ofdm
 from sionna.phy.channel import tr38901
 
 import xlsim
-from xlsim import ops, to_numpy
+from xlsim import to_numpy
+from xlsim.core import ops
 from xlsim.link import ChannelModel, OFDMPrecoder, PrecodedChannel
 
 GUARDS = {"num_guard_carriers": (2, 1), "dc_null": True}

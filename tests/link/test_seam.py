@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from xlsim import ops
+from xlsim.core import ops
 from xlsim.link import seam
 
 

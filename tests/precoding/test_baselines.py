@@ -4,7 +4,7 @@ from scipy.optimize import minimize
 
 import xlsim
 from tests.support import DOUBLE, SMALL, drops, rayleigh, values
-from xlsim import ops
+from xlsim.core import ops
 
 
 def test_mrt_gives_the_whole_array_gain():

@@ -3,7 +3,7 @@ import pytest
 
 import xlsim
 from tests.support import DOUBLE, PRECODERS, SMALL, channels, drops, rayleigh, values
-from xlsim import ops
+from xlsim.core import ops
 
 
 @pytest.mark.parametrize("name", PRECODERS)

@@ -4,7 +4,7 @@ import pytest
 
 import xlsim
 from tests.support import DOUBLE, SMALL, channels, downlink, drops, values
-from xlsim import ops
+from xlsim.core import ops
 
 
 class Inverse(xlsim.Precoder):

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from tests import witness
 from tests.support import values
-from xlsim import ops
+from xlsim.core import ops
 from xlsim.scheduling.partition import exact_partition, solve_integer_program
 
 

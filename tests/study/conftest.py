@@ -45,7 +45,7 @@ def run(tmp_path, monkeypatch):
 def eager(monkeypatch):
     """Run studies without compiling, which is quicker for a few drops."""
     monkeypatch.setattr("xlsim.study.simulate._kept", {})
-    monkeypatch.setattr("xlsim.ops.compile", lambda function: function)
+    monkeypatch.setattr("xlsim.core.ops.compile", lambda function: function)
 
 
 @pytest.fixture

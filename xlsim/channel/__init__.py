@@ -1,1 +1,1 @@
-"""From positions to channels: wavefronts, gains, scatterers, and errors of the estimate."""
+"""From positions to channels: wavefronts, gains and scatterers."""

@@ -2,11 +2,11 @@
 
 import math
 
-from xlsim import ops
 from xlsim.channel.waves import Wavefront
+from xlsim.core import ops
+from xlsim.core.ops import Tensor
 from xlsim.geometry.angles import direction
 from xlsim.geometry.array import URA
-from xlsim.ops import Tensor
 
 
 def free_space(array: URA, front: Wavefront) -> Tensor:

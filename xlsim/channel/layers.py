@@ -4,15 +4,15 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from xlsim import checks, ops, tensors
 from xlsim.channel import gains, waves
 from xlsim.channel.scatterers import Scatterers, bounces, direct_share, place
 from xlsim.channel.visibility import VisibilityRegions, visible
+from xlsim.core import checks, ops, tensors
+from xlsim.core.layer import Layer, saveable
+from xlsim.core.ops import Tensor
+from xlsim.core.randomness import DropCounter
 from xlsim.geometry.angles import length
 from xlsim.geometry.array import URA
-from xlsim.layer import Layer, saveable
-from xlsim.ops import Tensor
-from xlsim.randomness import DropCounter
 
 saveable(Scatterers)
 saveable(VisibilityRegions)

@@ -3,11 +3,11 @@
 import dataclasses
 import math
 
-from xlsim import checks, ops
+from xlsim.core import checks, ops
+from xlsim.core.ops import Tensor
+from xlsim.core.randomness import Draws
+from xlsim.core.settings import Settings
 from xlsim.geometry.angles import length, to_cartesian
-from xlsim.ops import Tensor
-from xlsim.randomness import Draws
-from xlsim.settings import Settings
 
 
 @dataclasses.dataclass(frozen=True)

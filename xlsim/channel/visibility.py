@@ -2,11 +2,11 @@
 
 import dataclasses
 
-from xlsim import checks, ops
+from xlsim.core import checks, ops
+from xlsim.core.ops import Tensor
+from xlsim.core.randomness import Draws
+from xlsim.core.settings import Settings
 from xlsim.geometry.array import URA
-from xlsim.ops import Tensor
-from xlsim.randomness import Draws
-from xlsim.settings import Settings
 
 
 @dataclasses.dataclass(frozen=True)

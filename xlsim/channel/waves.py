@@ -4,10 +4,10 @@ import dataclasses
 
 import numpy as np
 
-from xlsim import ops
+from xlsim.core import ops
+from xlsim.core.ops import Tensor
 from xlsim.geometry.angles import coordinates, length
 from xlsim.geometry.array import URA
-from xlsim.ops import Tensor
 
 MAX_WAVELENGTHS = 1e12  # farther out, float64 gives the phase to worse than 1e-3 rad
 

@@ -1,7 +1,7 @@
 """Spherical coordinates, in radians: azimuth from +x towards +y, elevation ``asin(z / r)``."""
 
-from xlsim import ops
-from xlsim.ops import Tensor
+from xlsim.core import ops
+from xlsim.core.ops import Tensor
 
 
 def coordinates(points: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from xlsim import checks
-from xlsim.settings import Settings
-from xlsim.units import SPEED_OF_LIGHT
+from xlsim.core import checks
+from xlsim.core.settings import Settings
+from xlsim.core.units import SPEED_OF_LIGHT
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,7 +98,7 @@ class URA(Settings):
             )
         if isinstance(x, np.ndarray):
             return np.take(x, order, axis)
-        from xlsim import ops  # only now, so that describing an array loads no back end
+        from xlsim.core import ops  # only now, so that describing an array loads no back end
 
         return ops.take(ops.convert(x), order, axis)
 

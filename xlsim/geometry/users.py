@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from xlsim import checks, ops
+from xlsim.core import checks, ops
+from xlsim.core.layer import Layer
+from xlsim.core.ops import Tensor
+from xlsim.core.randomness import Draws, DropCounter
 from xlsim.geometry.angles import to_cartesian
-from xlsim.layer import Layer
-from xlsim.ops import Tensor
-from xlsim.randomness import Draws, DropCounter
 
 
 def cluster_labels(num_users: int, num_clusters: int) -> np.ndarray:

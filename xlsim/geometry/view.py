@@ -10,10 +10,10 @@ import math
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from xlsim import checks, ops
+from xlsim.core import checks, ops
+from xlsim.core.ops import Tensor
 from xlsim.geometry.angles import coordinates
 from xlsim.geometry.array import URA
-from xlsim.ops import Tensor
 
 # Beyond this many half-widths of the array, a mean over that many nodes is within 1e-10 rad of the
 # mean over all columns.

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from xlsim import checks, ops
+from xlsim.core import checks, ops
 from xlsim.link.seam import phy, system
 
 _DOWNLINK = 1  # Sionna's MCS category for the PDSCH

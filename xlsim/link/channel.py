@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from xlsim import checks, ops
+from xlsim.core import checks, ops
+from xlsim.core.ops import Tensor
+from xlsim.core.units import SPEED_OF_LIGHT
 from xlsim.geometry.users import ClusteredUsers
 from xlsim.link import drops
 from xlsim.link.seam import phy
-from xlsim.ops import Tensor
-from xlsim.units import SPEED_OF_LIGHT
 
 _SPARE_TAPS = 6  # what Sionna's time_lag_discrete_time_channel adds to the delay spread
 

@@ -3,10 +3,10 @@
 import functools
 from typing import Any
 
-from xlsim import checks, ops
-from xlsim.layer import Layer
+from xlsim.core import checks, ops
+from xlsim.core.layer import Layer
+from xlsim.core.ops import Tensor
 from xlsim.link.seam import phy
-from xlsim.ops import Tensor
 
 # Variances are kept within these, 90 dB either way, so that LLRs stay finite in single precision.
 MIN_VARIANCE, MAX_VARIANCE = 1e-9, 1e9

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from xlsim import checks, ops, tensors
-from xlsim.ops import Tensor
+from xlsim.core import checks, ops, tensors
+from xlsim.core.ops import Tensor
 
 
 def check_users(users: Any) -> Any:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from xlsim import ops
+from xlsim.core import ops
+from xlsim.core.ops import Tensor
 from xlsim.link.detectors import MAX_VARIANCE, limit_variance
-from xlsim.ops import Tensor
 
 
 def known_gain(coupling: Tensor, noise_power: Tensor) -> tuple[Tensor, Tensor]:

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from xlsim import checks, ops, tensors
+from xlsim.core import checks, ops, tensors
+from xlsim.core.ops import Tensor
 from xlsim.downlink import Downlink
 from xlsim.geometry.array import URA
 from xlsim.link import drops
 from xlsim.link.seam import phy
 from xlsim.link.subbands import Subbands
-from xlsim.ops import Tensor
 from xlsim.precoding.base import Precoder
 
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import keras
 
-from xlsim import checks, ops, tensors
+from xlsim.core import checks, ops, tensors
+from xlsim.core.layer import Layer
+from xlsim.core.ops import Tensor
 from xlsim.downlink import Downlink
-from xlsim.layer import Layer
 from xlsim.link import drops, equalisation
 from xlsim.link.detectors import GaussianDetector, check_bits_per_symbol
 from xlsim.link.modem import Modem
-from xlsim.ops import Tensor
 
 
 class Link(Layer, keras.Model):

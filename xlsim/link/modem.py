@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from xlsim import checks, ops
+from xlsim.core import checks, ops
+from xlsim.core.ops import Tensor
 from xlsim.link.seam import phy
-from xlsim.ops import Tensor
 
 
 class Modem:

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from xlsim import checks, ops, tensors
+from xlsim.core import checks, ops, tensors
+from xlsim.core.ops import Tensor
 from xlsim.geometry.array import URA
 from xlsim.link.grid import GridPrecoding
 from xlsim.link.seam import phy
-from xlsim.ops import Tensor
 
 
 class OFDMPrecoder(phy.Block):

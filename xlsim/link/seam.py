@@ -6,7 +6,7 @@ Both versions name their blocks alike, so the rest of the package is written onc
 import importlib
 from typing import Any
 
-from xlsim.ops import BACKEND
+from xlsim.core.ops import BACKEND
 
 # Keras back end -> (oldest Sionna that fits, our extra, its pip requirement)
 _FITTING = {

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from xlsim import ops
-from xlsim.ops import Tensor
+from xlsim.core import ops
+from xlsim.core.ops import Tensor
 
 
 class Subbands:

@@ -4,10 +4,10 @@ import dataclasses
 import inspect
 from typing import Any
 
-from xlsim import ops, tensors
+from xlsim.core import ops, tensors
+from xlsim.core.layer import Layer
+from xlsim.core.ops import Tensor
 from xlsim.geometry.array import URA
-from xlsim.layer import Layer
-from xlsim.ops import Tensor
 from xlsim.precoding.beams import Beams, DenseBeams
 from xlsim.precoding.context import Context, require_readable
 from xlsim.precoding.slots import precode_by_slot

@@ -6,9 +6,9 @@ Kronecker precoder is scored and applied through its factors.
 
 import dataclasses
 
-from xlsim import ops
+from xlsim.core import ops
+from xlsim.core.ops import Tensor
 from xlsim.geometry.view import View
-from xlsim.ops import Tensor
 
 # With more Kronecker terms for a user, adding them up is cheaper than scoring each.
 _MOST_TERMS_SCORED = 2

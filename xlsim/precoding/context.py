@@ -3,8 +3,8 @@
 import dataclasses
 from typing import Any
 
-from xlsim import ops, tensors
-from xlsim.ops import Tensor
+from xlsim.core import ops, tensors
+from xlsim.core.ops import Tensor
 from xlsim.scheduling.schedule import Schedule
 
 

@@ -5,10 +5,10 @@ import math
 import numpy as np
 from scipy.interpolate import BarycentricInterpolator
 
-from xlsim import ops
+from xlsim.core import ops
+from xlsim.core.ops import Tensor
 from xlsim.geometry.angles import coordinates
 from xlsim.geometry.array import URA
-from xlsim.ops import Tensor
 
 _TOLERANCE = 0.05  # of the interpolated channel at the worst corner of a tile, for the worst user
 

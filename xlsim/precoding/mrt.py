@@ -1,7 +1,7 @@
 """Maximum-ratio transmission."""
 
-from xlsim import ops
-from xlsim.ops import Tensor
+from xlsim.core import ops
+from xlsim.core.ops import Tensor
 from xlsim.precoding.base import Precoder
 from xlsim.precoding.beams import Beams, DenseBeams
 from xlsim.precoding.context import Context, require_finite_energy

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from xlsim import checks, ops, tensors
-from xlsim.layer import Layer
-from xlsim.ops import Tensor
+from xlsim.core import checks, ops, tensors
+from xlsim.core.layer import Layer
+from xlsim.core.ops import Tensor
 
 _SQUARINGS = 50
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from xlsim import checks
-from xlsim.ops import Tensor
+from xlsim.core import checks
+from xlsim.core.ops import Tensor
 from xlsim.precoding.context import Context
 from xlsim.precoding.span import Combination, SpanPrecoder, regularised_inverse
 

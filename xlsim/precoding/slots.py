@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-from xlsim import nullspace, ops
-from xlsim.ops import Tensor
-from xlsim.randomness import Draws
+from xlsim.core import nullspace, ops
+from xlsim.core.ops import Tensor
+from xlsim.core.randomness import Draws
 
 _FAINT = 1e-3  # amplitude of a stand-in, against the mean of the users present
 

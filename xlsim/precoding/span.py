@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from xlsim import nullspace, ops
-from xlsim.ops import Tensor
+from xlsim.core import nullspace, ops
+from xlsim.core.ops import Tensor
 from xlsim.precoding.base import Precoder
 from xlsim.precoding.beams import Beams, SpanBeams, unit_beams
 from xlsim.precoding.context import Context, require_finite_energy

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from xlsim import checks, ops, tensors
+from xlsim.core import checks, ops, tensors
+from xlsim.core.ops import Tensor
 from xlsim.geometry.array import URA
 from xlsim.geometry.view import View
-from xlsim.ops import Tensor
 from xlsim.precoding.base import Precoder
 from xlsim.precoding.beams import Beams, KroneckerBeams, unit_beams
 from xlsim.precoding.context import Context, require_readable

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from xlsim import checks, nullspace, ops
+from xlsim.core import checks, nullspace, ops
+from xlsim.core.ops import Tensor
 from xlsim.geometry.array import URA
 from xlsim.geometry.view import View
-from xlsim.ops import Tensor
 from xlsim.precoding.base import Precoder
 from xlsim.precoding.beams import Beams, KroneckerBeams
 from xlsim.precoding.context import Context, require_readable

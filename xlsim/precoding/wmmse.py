@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from xlsim import checks, nullspace, ops
-from xlsim.ops import Tensor
+from xlsim.core import checks, nullspace, ops
+from xlsim.core.ops import Tensor
 from xlsim.precoding.beams import unit_beams
 from xlsim.precoding.context import Context
 from xlsim.precoding.span import Combination, SpanPrecoder, regularised_inverse

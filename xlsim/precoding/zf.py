@@ -1,6 +1,6 @@
 """Zero-forcing."""
 
-from xlsim.ops import Tensor
+from xlsim.core.ops import Tensor
 from xlsim.precoding.context import Context
 from xlsim.precoding.span import Combination, SpanPrecoder, regularised_inverse
 

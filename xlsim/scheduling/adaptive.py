@@ -2,9 +2,9 @@
 
 import math
 
-from xlsim import ops
+from xlsim.core import ops
+from xlsim.core.ops import Tensor
 from xlsim.geometry.view import View
-from xlsim.ops import Tensor
 from xlsim.scheduling import subarrays
 from xlsim.scheduling.grouping import sort_angles
 from xlsim.scheduling.partition import exact_partition

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from xlsim import ops, tensors
-from xlsim.ops import Tensor
+from xlsim.core import ops, tensors
+from xlsim.core.ops import Tensor
 
 
 def given_groups(labels: Any, like: Tensor) -> tuple[Tensor, Tensor]:

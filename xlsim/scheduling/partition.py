@@ -5,8 +5,8 @@ Every group needs as many rows as there are groups, so that it can null the othe
 
 import numpy as np
 
-from xlsim import ops
-from xlsim.ops import Tensor
+from xlsim.core import ops
+from xlsim.core.ops import Tensor
 
 
 def exact_partition(sizes: Tensor, total: int) -> Tensor:

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from xlsim import ops
-from xlsim.ops import Tensor
+from xlsim.core import ops
+from xlsim.core.ops import Tensor
 
 
 class Schedule(NamedTuple):

@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
-from xlsim import checks, ops, tensors
+from xlsim.core import checks, ops, tensors
+from xlsim.core.layer import Layer
+from xlsim.core.ops import Tensor
 from xlsim.geometry.array import URA
 from xlsim.geometry.view import View
-from xlsim.layer import Layer
-from xlsim.ops import Tensor
 from xlsim.scheduling import subarrays
 from xlsim.scheduling.adaptive import adaptive_groups
 from xlsim.scheduling.grouping import given_groups, greedy_groups

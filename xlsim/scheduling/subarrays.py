@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from xlsim import nullspace, ops
+from xlsim.core import nullspace, ops
+from xlsim.core.ops import Tensor
 from xlsim.geometry.view import View
-from xlsim.ops import Tensor
 
 
 def membership(groups: Tensor, max_groups: int) -> Tensor:

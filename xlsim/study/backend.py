@@ -13,7 +13,7 @@ from contextlib import contextmanager, nullcontext
 _XLA_FLAGS = "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters"
 
 
-def load(module: str = "xlsim.ops") -> None:
+def load(module: str = "xlsim.core.ops") -> None:
     """Import a module that loads the back end. Setting TF_CPP_MIN_LOG_LEVEL=0 shows the log."""
     if module not in sys.modules:
         os.environ.setdefault("XLA_FLAGS", _XLA_FLAGS)

@@ -15,6 +15,7 @@ from pydantic import (
 )
 
 import xlsim
+from xlsim.core.units import PAPER_NOISE_POWER
 from xlsim.study import documents
 from xlsim.study.documents import Model
 from xlsim.study.fields import (
@@ -32,7 +33,6 @@ from xlsim.study.fields import (
 from xlsim.study.inputs.text import warn
 from xlsim.study.inputs.yaml_file import Document, read_yaml
 from xlsim.study.sections import Array, Channel, Estimate, Scheme, Throughput, Users
-from xlsim.units import PAPER_NOISE_POWER
 
 PAPER_TRIALS = 1000
 MAX_POINTS = 10_000

@@ -97,7 +97,7 @@ def claim(
         try:
             yield record
         finally:
-            if ops := sys.modules.get("xlsim.ops"):
+            if ops := sys.modules.get("xlsim.core.ops"):
                 run.setdefault("backend", getattr(ops, "BACKEND", None))
             with suppress(OSError):  # only the times are lost, and a first error stays visible
                 write_record(folder, record)

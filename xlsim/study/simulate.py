@@ -89,7 +89,7 @@ def simulate(chunk: Chunk) -> Outcome:
         backend.load()
         if chunk.config.throughput:
             backend.load("xlsim.link")
-    from xlsim import ops
+    from xlsim.core import ops
 
     outcome, started = Outcome(ops.BACKEND), time.perf_counter()
     config, drops, batches = chunk.config, chunk.given, []
@@ -186,7 +186,7 @@ def _score(
     config: Study, scheme: Scheme, drops: Drops, h: Any, estimate: Any, outcome: Outcome
 ) -> Arrays:
     """Return one scheme's results for a batch."""
-    from xlsim import ops
+    from xlsim.core import ops
 
     def make() -> _Stage:
         model = build.downlink(config, scheme, with_channel=False)

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 import xlsim
+from xlsim.core.units import LOSSLESS_GAIN, PAPER_NOISE_POWER
 from xlsim.study.config import PAPER_TRIALS, Study
 from xlsim.study.inputs.channels import ChannelFile
 from xlsim.study.inputs.positions import Deployment, read_positions
 from xlsim.study.inputs.text import digest, warn
 from xlsim.study.sections import Array
-from xlsim.units import LOSSLESS_GAIN, PAPER_NOISE_POWER
 
 
 @dataclass(frozen=True)

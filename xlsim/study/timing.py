@@ -15,7 +15,7 @@ _ENTRIES_PER_BATCH = 2_000_000
 
 def side_by_side(calls: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
     """Return each call's median seconds. They take turns, after two rounds that warm them up."""
-    from xlsim import ops
+    from xlsim.core import ops
 
     seconds: dict[str, list[float]] = {name: [] for name in calls}
     for _ in range(2 + rounds):

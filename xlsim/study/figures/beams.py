@@ -61,7 +61,7 @@ def run(request: Request) -> None:
 
 def _points(ranges: np.ndarray, azimuths: np.ndarray, elevation: float) -> np.ndarray:
     """Return one drop [1, N, 3] from metres and degrees."""
-    from xlsim import ops
+    from xlsim.core import ops
     from xlsim.geometry.angles import to_cartesian
 
     polar = ranges, np.radians(azimuths), np.radians(elevation)

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from xlsim import ops
-from xlsim.ops import Tensor
+from xlsim.core import ops
+from xlsim.core.ops import Tensor
 
 
 def shaped(name: str, value: Any, dtype: str, **sizes: Any) -> Tensor:

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from xlsim import ops
-from xlsim.ops import Tensor
+from xlsim.core import ops
+from xlsim.core.ops import Tensor
 
 
 def link_metrics(

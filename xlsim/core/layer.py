@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import keras
 
-from xlsim import checks
+from xlsim.core import checks
 from xlsim.geometry.array import URA
 
 DTYPES = {"single": ("float32", "complex64"), "double": ("float64", "complex128")}

@@ -7,8 +7,8 @@ users it depends on, and all others keep their nulls.
 
 from typing import NamedTuple
 
-from xlsim import ops
-from xlsim.ops import Tensor
+from xlsim.core import ops
+from xlsim.core.ops import Tensor
 
 # A user is flagged when nulling the others leaves less than this share of its gain.
 FLAG_BELOW = 1e-3

@@ -12,13 +12,13 @@ import keras
 BACKEND: str = keras.backend.backend()
 
 if TYPE_CHECKING or BACKEND == "tensorflow":
-    from xlsim.ops.on_tensorflow import *  # noqa: F403
+    from xlsim.core.ops.on_tensorflow import *  # noqa: F403
 elif BACKEND == "torch":
-    from xlsim.ops.on_torch import *  # noqa: F403
+    from xlsim.core.ops.on_torch import *  # noqa: F403
 else:
     raise ImportError(
         f"xlsim runs on the Keras back ends 'tensorflow' and 'torch', got {BACKEND!r}. "
         "Set the environment variable KERAS_BACKEND to one of them."
     )
 
-from xlsim.ops.derived import *  # noqa: E402, F403
+from xlsim.core.ops.derived import *  # noqa: E402, F403

@@ -9,9 +9,9 @@ import hashlib
 import math
 from typing import Any
 
-from xlsim import checks, ops
-from xlsim.layer import Layer
-from xlsim.ops import Tensor
+from xlsim.core import checks, ops
+from xlsim.core.layer import Layer
+from xlsim.core.ops import Tensor
 
 
 def _signed(word: int) -> int:

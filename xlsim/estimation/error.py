@@ -3,11 +3,11 @@
 import math
 from typing import Any, NamedTuple
 
-from xlsim import checks, ops, tensors
+from xlsim.core import checks, ops, tensors
+from xlsim.core.layer import Layer
+from xlsim.core.ops import Tensor
+from xlsim.core.randomness import Draws, DropCounter
 from xlsim.geometry.angles import coordinates, direction, length, to_cartesian
-from xlsim.layer import Layer
-from xlsim.ops import Tensor
-from xlsim.randomness import Draws, DropCounter
 
 
 class Estimate(NamedTuple):

@@ -15,7 +15,7 @@ import numpy as np
 import tensorflow as tf
 from tensorflow.compiler.tf2xla.python import xla
 
-from xlsim.ops import polynomials
+from xlsim.core.ops import polynomials
 
 Tensor = Any
 

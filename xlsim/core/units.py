@@ -1,6 +1,6 @@
 """Physical constants and conversions of power."""
 
-from xlsim import checks
+from xlsim.core import checks
 
 SPEED_OF_LIGHT = 299_792_458.0
 BOLTZMANN = 1.380649e-23

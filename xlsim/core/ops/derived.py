@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from xlsim import ops
+from xlsim.core import ops
 
 Tensor = Any
 

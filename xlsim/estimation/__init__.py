@@ -1,0 +1,1 @@
+"""From the true channel to what the base station believes."""

@@ -82,11 +82,12 @@ def partition(sizes, num_rows):
 
 def bands(drop, groups):
     """The rows of each group."""
-    heights = partition(np.bincount(groups), drop.num_rows)
+    upwards = sorted(set(groups), key=lambda group: drop.angles[groups == group].mean())
+    heights = partition(np.bincount(groups)[upwards], drop.num_rows)
     rows, first = {}, 0
-    for group in sorted(set(groups), key=lambda group: drop.angles[groups == group].mean()):
-        rows[group] = np.arange(first, first + heights[group])
-        first += heights[group]
+    for group, height in zip(upwards, heights, strict=True):
+        rows[group] = np.arange(first, first + height)
+        first += height
     return rows
 
 

@@ -1,70 +1,62 @@
 """Near-field downlink simulator for extra-large antenna arrays.
 
 The names below are the public ones, with those of ``xlsim.link``. They are imported on first use,
-so that reading results or a config does not load TensorFlow.
+so that reading results or a config does not load TensorFlow. The line that names a part here also
+names it in configs.
 """
 
+import ast
 import importlib
 import sys
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
-    from xlsim.channel.layers import NearFieldChannel as NearFieldChannel
-    from xlsim.channel.layers import PlaneWaveChannel as PlaneWaveChannel
+    from xlsim.channel.base import Channel as Channel
+    from xlsim.channel.base import Paths as Paths
+    from xlsim.channel.geometric import NearFieldChannel as NearFieldChannel
+    from xlsim.channel.geometric import PlaneWaveChannel as PlaneWaveChannel
     from xlsim.channel.scatterers import Scatterers as Scatterers
     from xlsim.channel.visibility import VisibilityRegions as VisibilityRegions
     from xlsim.core.ops import compile as compile
     from xlsim.core.ops import to_numpy as to_numpy
+    from xlsim.core.randomness import Draws as Draws
+    from xlsim.core.settings import Choice as Choice
+    from xlsim.core.settings import Integer as Integer
+    from xlsim.core.settings import Number as Number
     from xlsim.core.units import dbm_to_watts as dbm_to_watts
     from xlsim.core.units import thermal_noise as thermal_noise
     from xlsim.downlink import Downlink as Downlink
-    from xlsim.estimation.error import Estimate as Estimate
+    from xlsim.estimation.base import Estimate as Estimate
+    from xlsim.estimation.base import Estimator as Estimator
     from xlsim.estimation.error import EstimationError as EstimationError
     from xlsim.geometry.array import URA as URA
     from xlsim.geometry.users import ClusteredUsers as ClusteredUsers
+    from xlsim.geometry.users import Users as Users
     from xlsim.precoding.base import Precoder as Precoder
+    from xlsim.precoding.beams import Beams as Beams
+    from xlsim.precoding.beams import KroneckerBeams as KroneckerBeams
     from xlsim.precoding.mrt import MRT as MRT
     from xlsim.precoding.mzf import MZF as MZF
     from xlsim.precoding.power import PowerAllocation as PowerAllocation
+    from xlsim.precoding.power import PowerRule as PowerRule
     from xlsim.precoding.rzf import RZF as RZF
     from xlsim.precoding.szf import SZF as SZF
     from xlsim.precoding.tzf import TZF as TZF
     from xlsim.precoding.wmmse import WMMSE as WMMSE
     from xlsim.precoding.zf import ZF as ZF
     from xlsim.saving import load_model as load_model
+    from xlsim.scheduling.base import Scheduler as Scheduler
+    from xlsim.scheduling.elevation import ElevationScheduler as ElevationScheduler
     from xlsim.scheduling.schedule import Schedule as Schedule
-    from xlsim.scheduling.scheduler import ElevationScheduler as ElevationScheduler
     from xlsim.study.results import load_results as load_results
 
 _MODULES = {
-    "URA": "geometry.array",
-    "ClusteredUsers": "geometry.users",
-    "NearFieldChannel": "channel.layers",
-    "PlaneWaveChannel": "channel.layers",
-    "Scatterers": "channel.scatterers",
-    "VisibilityRegions": "channel.visibility",
-    "EstimationError": "estimation.error",
-    "Estimate": "estimation.error",
-    "ElevationScheduler": "scheduling.scheduler",
-    "Schedule": "scheduling.schedule",
-    "Precoder": "precoding.base",
-    "ZF": "precoding.zf",
-    "MZF": "precoding.mzf",
-    "TZF": "precoding.tzf",
-    "SZF": "precoding.szf",
-    "MRT": "precoding.mrt",
-    "RZF": "precoding.rzf",
-    "WMMSE": "precoding.wmmse",
-    "PowerAllocation": "precoding.power",
-    "Downlink": "downlink",
-    "compile": "core.ops",
-    "to_numpy": "core.ops",
-    "load_model": "saving",
-    "load_results": "study.results",
-    "dbm_to_watts": "core.units",
-    "thermal_noise": "core.units",
+    node.names[0].name: str(node.module)
+    for node in ast.walk(ast.parse(Path(__file__).read_bytes()))
+    if isinstance(node, ast.ImportFrom) and node.names[0].asname
 }
 __all__ = [name for name in _MODULES if name != "compile"]  # `import *` must not hide the builtin
 
@@ -74,7 +66,7 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module("xlsim.link")
     if name not in _MODULES:
         raise AttributeError(f"module 'xlsim' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"xlsim.{_MODULES[name]}"), name)
+    return getattr(importlib.import_module(_MODULES[name]), name)
 
 
 def __dir__() -> list[str]:

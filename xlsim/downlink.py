@@ -1,19 +1,20 @@
 """The end-to-end model: positions to SINR and sum rate."""
 
-import warnings
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import keras
 
 from xlsim.core import checks, ops, tensors
-from xlsim.core.layer import Layer
+from xlsim.core.layer import Model, is_built_in
 from xlsim.core.metrics import link_metrics
 from xlsim.core.ops import Tensor
-from xlsim.core.units import LOSSLESS_GAIN, PAPER_NOISE_POWER
-from xlsim.estimation.error import Estimate
+from xlsim.core.settings import Number
+from xlsim.core.units import LOSSLESS_GAIN, PAPER_NOISE_POWER, PAPER_TX_POWER
+from xlsim.estimation.base import Estimate, adopted, in_turn
 from xlsim.precoding.base import Precoder
 from xlsim.precoding.beams import Beams
 from xlsim.precoding.power import RULES, PowerAllocation
+from xlsim.scheduling.base import Scheduler
 from xlsim.scheduling.grouping import given_groups
 from xlsim.scheduling.schedule import Schedule, single_slot
 
@@ -50,19 +51,20 @@ class Transmission(NamedTuple):
         return self.beams.flagged | ~self.valid[:, None]
 
 
-class Downlink(Layer, keras.Model):
+class Downlink(Model):
     """Channel, estimate, schedule, beams and powers, scored on the true channel.
 
     Args:
-        channel: A channel layer, or None if every call passes ``h``.
+        channel: Any ``Channel``, or None if every call passes ``h``.
         precoder: Any ``Precoder``.
-        scheduler: None serves all users at once; MZF then groups them by Algorithm 1.
+        scheduler: Any ``Scheduler``. None serves all at once; MZF then runs Algorithm 1.
         tx_power: The total power of a slot.
         noise_power: At each user. None is the paper's unit-free 0.01, and is refused together
             with path loss.
-        power: "equal", "water_filling", "max_min", or a layer called like ``PowerAllocation``.
+        power: "equal", "water_filling", "max_min", or any ``PowerRule``.
             None is equal power, unless the precoder chooses powers itself.
-        estimator: An ``EstimationError``. None: channel and positions are known exactly.
+        estimator: Any ``Estimator``, or a list that is applied in order. None: channel and
+            positions are known exactly.
         precision: That of all parts. None takes it from them; a mixture is an error.
     """
 
@@ -71,8 +73,8 @@ class Downlink(Layer, keras.Model):
         channel: Any,
         precoder: Precoder,
         scheduler: Any = None,
-        tx_power: float = 1.0,
-        noise_power: float | None = None,
+        tx_power: Annotated[float, Number("W", at_least=0)] = PAPER_TX_POWER,
+        noise_power: Annotated[float | None, Number("W", at_least=0)] = None,
         power: Any = None,
         estimator: Any = None,
         precision: str | None = None,
@@ -80,13 +82,19 @@ class Downlink(Layer, keras.Model):
     ) -> None:
         checks.instance("precoder", precoder, Precoder)
         parts = {"channel": channel, "scheduler": scheduler, "estimator": estimator}
+        if isinstance(estimator, list | tuple):
+            estimator = list(parts.pop("estimator"))
+            parts |= {f"estimator {number}": x for number, x in enumerate(estimator)}
+            _warn_of_shared_draws(estimator)
         if not isinstance(power, str):
             parts["power"] = power
         for name, part in parts.items():
             checks.instance(name, part, keras.layers.Layer, optional=True)
         parts["precoder"] = precoder
         super().__init__(_agreed("precision", parts, precision), **kwargs)
-        _agreed("array", parts)
+        array = _agreed("array", parts)
+        if isinstance(scheduler, Scheduler) and scheduler.array is None:
+            scheduler.array = array
         if hasattr(precoder, "default_scheduler"):
             _agreed("axis", {"scheduler": scheduler, "precoder": precoder})
 
@@ -96,10 +104,10 @@ class Downlink(Layer, keras.Model):
         if isinstance(power, str):
             rule = checks.choice("power", power, RULES)
             self.allocation = PowerAllocation(rule, precision=self.precision)
-        self.tx_power = checks.number("tx_power", tx_power, at_least=0)
+        self.tx_power = tx_power
         self.noise_power = _checked_noise(noise_power, getattr(channel, "path_loss", False))
         self.compilable = all(getattr(part, "compilable", True) for part in parts.values())
-        self.built = True  # it has no weights of its own, and may be saved before its first call
+        self.built = True
 
     def call(
         self,
@@ -157,6 +165,7 @@ class Downlink(Layer, keras.Model):
             "valid": sent.valid,
         }
 
+    @ops.entry
     def transmission(
         self,
         positions: Any = None,
@@ -170,8 +179,9 @@ class Downlink(Layer, keras.Model):
         first_drop: Any = None,
     ) -> Transmission:
         """The steps before the scoring, from the arguments of a call."""
-        h, given = self._true_channel(positions, h, first_drop), h is not None
-        if given and noise_power is None and self.noise_power is None:
+        is_foreign = h is not None or not is_built_in(type(self.channel))
+        h = self._true_channel(positions, h, first_drop)
+        if is_foreign and noise_power is None and self.noise_power is None:
             _warn_of_path_loss(h)
         known = self._knowledge(h, positions, estimate, first_drop)
         if noise_power is None:
@@ -180,7 +190,7 @@ class Downlink(Layer, keras.Model):
         tx_power = tensors.per_drop("tx_power", self.tx_power if tx_power is None else tx_power, h)
         levels = {"noise_power": noise_power[:, 0], "tx_power": tx_power[:, 0]}
 
-        schedule = self._schedule(known, groups)
+        schedule = self._schedule(known, groups, first_drop)
         beams = self.precoder.beams(known.h, known.positions, schedule, **levels)
         if schedule is None:
             labels = ops.full(ops.shape(h)[:2], 0, "int32"), beams.valid
@@ -193,9 +203,13 @@ class Downlink(Layer, keras.Model):
         if powers is None and self.allocation is not None:
             believed = effective if known.h is h else beams.effective(known.h)
             powers = self.allocation(believed, slots=schedule.slots, **levels)
+        elif powers is None and beams.power is None:
+            powers = tx_power / ops.count(together, dtype="float64")
         elif powers is None:
-            equal = 1 / ops.count(together, dtype="float64")
-            powers = tx_power * (equal if beams.power is None else beams.power)
+            total = ops.sum(ops.keep(beams.power[:, None, :], together), -1)
+            rule = "the precoder's shares of a slot's power must sum to at most 1"
+            valid &= ops.require(total < 1.001, rule, total)
+            powers = tx_power * beams.power
         powers = tensors.per_user("powers", powers, h)
         valid &= tensors.require_power("powers", powers)
         effective = ops.keep(effective, together)
@@ -212,24 +226,23 @@ class Downlink(Layer, keras.Model):
         return tensors.as_channel(h, self.complex_dtype)
 
     def _knowledge(self, h: Tensor, positions: Any, estimate: Any, first_drop: Any) -> Estimate:
-        if estimate is None and self.estimator is not None:
-            estimate = self.estimator(h, positions, first_drop=first_drop)
         if estimate is not None:
-            known, believed = checks.instance("estimate", estimate, Estimate)
-            sizes = dict(zip(("drops", "users", "elements"), h.shape, strict=True))
-            h = tensors.shaped("estimate.h", known, self.complex_dtype, **sizes)
-            positions = positions if believed is None else believed
-        return Estimate(h, None if positions is None else tensors.as_positions(positions, h))
+            checks.instance("estimate", estimate, Estimate)
+            return adopted("estimate.h", estimate, h, positions)
+        truth = Estimate(h, None if positions is None else tensors.as_positions(positions, h))
+        estimators = self.estimator if isinstance(self.estimator, list) else [self.estimator]
+        return in_turn([x for x in estimators if x is not None], truth, first_drop)
 
-    def _schedule(self, known: Estimate, groups: Any) -> Schedule | None:
+    def _schedule(self, known: Estimate, groups: Any, first_drop: Any) -> Schedule | None:
         scheduler = self.scheduler or getattr(self.precoder, "default_scheduler", None)
         if scheduler is None:
             return None
         positions = known.positions
         if positions is None:
-            h = tensors.as_channel(known.h, self.complex_dtype, scheduler.array.num_elements)
+            h = tensors.as_channel(known.h, self.complex_dtype, scheduler.view.array.num_elements)
             positions = scheduler.view.apparent_positions(h)
-        return scheduler(positions, groups=groups)
+        numbered = {"first_drop": first_drop} if getattr(scheduler, "is_random", False) else {}
+        return scheduler(positions, groups=groups, **numbered)
 
 
 def _agreed(setting: str, parts: dict[str, Any], given: Any = None) -> Any:
@@ -248,13 +261,18 @@ def _checked_noise(noise_power: float | None, path_loss: bool) -> float | None:
         if path_loss:
             raise ValueError(f"with path loss, {_NO_UNIT}")
         return None
-    noise_power = checks.number("noise_power", noise_power, at_least=0)
     if path_loss and noise_power == PAPER_NOISE_POWER:
-        warnings.warn(f"with path loss, this is 10 dBm of noise: {_NO_UNIT}", stacklevel=3)
+        checks.doubt(f"with path loss, this is 10 dBm of noise: {_NO_UNIT}")
     return noise_power
 
 
 def _warn_of_path_loss(h: Tensor) -> None:
     """For a channel made elsewhere, which meets the default noise. Only eager code can look."""
     if ops.is_eager() and (gain := ops.to_numpy(ops.mean(ops.abs2(h)))) < LOSSLESS_GAIN:
-        warnings.warn(f"h has a mean gain of only {gain:.0e}, and {_NO_UNIT}", stacklevel=2)
+        checks.doubt(f"h has a mean gain of only {gain:.0e}, and {_NO_UNIT}")
+
+
+def _warn_of_shared_draws(estimators: list[Any]) -> None:
+    streams = [(x.stream, x.seed) for x in estimators if getattr(x, "is_random", False)]
+    if len(set(streams)) < len(streams):
+        checks.doubt("two estimators have one seed, so their errors may be the same; change one")

@@ -57,7 +57,7 @@ def test_a_compiled_function_gets_fresh_drops():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: xlsim.ClusteredUsers(3, 4), "num_clusters must be an integer from 1 to 3, got 4"),
+        (lambda: xlsim.ClusteredUsers(3, 4), "num_clusters must be at most num_users, 3, got 4"),
         (lambda: xlsim.ClusteredUsers(distance=-1), "distance .* above 0, got -1"),
         (lambda: xlsim.ClusteredUsers(azimuths="evn"), "Did you mean 'even'"),
         (lambda: xlsim.ClusteredUsers(precision="half"), "precision must be one of"),

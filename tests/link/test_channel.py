@@ -107,7 +107,7 @@ def test_a_static_channel_is_not_copied_and_gives_the_same_signal(array, layout)
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"channel": "near"}, "channel must be a NearFieldChannel"),
+        ({"channel": "near"}, "channel must be an xlsim.Channel"),
         ({"users": [[1, 2]]}, r"users must have shape .* got \[1, 2\]"),
         ({"users": None}, "users must hold real x, y and z"),
         ({"users": [[np.nan, 0, 0]]}, "positions must be finite"),

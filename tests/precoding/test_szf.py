@@ -3,7 +3,7 @@ import pytest
 
 import xlsim
 from tests import witness
-from tests.support import DOUBLE, PAPER, SMALL, channels, db, drops, rayleigh, values
+from tests.support import DOUBLE, PAPER, SMALL, at, channels, db, drops, rayleigh, values
 from xlsim.precoding.interpolation import chebyshev_rows
 
 
@@ -54,6 +54,31 @@ def test_auto_takes_each_drops_own_rank():
         )
 
 
+@pytest.mark.parametrize("noise_power", [1e-2, 1e-6])
+def test_auto_keeps_up_with_the_highest_rank_for_users_on_one_axis(noise_power):
+    array = xlsim.URA(60, 60, 3e9, spacing=0.025)
+    positions = at(*[(distance, 0, 0) for distance in (60, 6, 3, 2)])
+    auto, highest = (
+        xlsim.Downlink(
+            xlsim.NearFieldChannel(array, **DOUBLE),
+            xlsim.SZF(array, rank, **DOUBLE),
+            noise_power=noise_power,
+        )(positions)
+        for rank in ("auto", 8)
+    )
+    np.testing.assert_allclose(db(auto["sinr"]), db(highest["sinr"]), atol=0.3)
+
+
+def test_auto_looks_at_the_channel_and_flags_the_user_that_does_not_fit():
+    positions, _ = drops(2, distance=1e4, azimuths="even")
+    h = channels(positions)
+    h[1, 3] += 0.3 * rayleigh(192)
+    auto = xlsim.SZF(SMALL, "auto")
+    assert values(auto.ranks(h=h)).tolist() == [1, 8]
+    flagged = values(xlsim.Downlink(None, auto)(positions, h=h)["flagged"])
+    assert np.argwhere(flagged).tolist() == [[1, 3]]
+
+
 @pytest.mark.parametrize("faded", [[6 * 16 + 8], np.arange(8, 192, 16)])
 def test_a_faded_column_flags_that_user_alone(faded):
     h = channels(drops(1, distance=1e3)[0])
@@ -65,7 +90,7 @@ def test_a_faded_column_flags_that_user_alone(faded):
 
 
 def test_bad_settings():
-    with pytest.raises(ValueError, match="rank must be an integer from 1 to 12, got 13"):
+    with pytest.raises(ValueError, match="rank must be at most num_vertical, 12, got 13"):
         xlsim.SZF(SMALL, 13)
     with pytest.raises(ValueError, match=r"regularization .* at least 0, got -1"):
         xlsim.SZF(SMALL, regularization=-1)

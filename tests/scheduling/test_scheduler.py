@@ -72,7 +72,8 @@ def test_adaptive_grouping_keeps_up_with_the_better_of_clusters_and_greedy(sprea
 @pytest.mark.parametrize(
     ("shape", "groups", "message"),
     [
-        ((16, 1), None, r"at most 0 users \(0 groups for num_vertical=1.* got 6"),
+        ((5, 1), None, r"at most 5 users \(1 groups for num_vertical=1.* got 6"),
+        ((1, 9), None, "with axis='azimuth' this line is one group"),
         ((2, 9), None, r"at most 4 users \(2 groups .* num_horizontal=2\), got 6"),
         ((16, 8), [0, 0, 1, 1, 2, 2], r"at most 2 \(the root of num_vertical=8\), got 3"),
         ((4, 9), [0, 0, 0, 0, 0, 1], "at most num_horizontal=4 users, got 5"),

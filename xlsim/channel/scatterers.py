@@ -2,11 +2,13 @@
 
 import dataclasses
 import math
+from typing import Annotated
 
-from xlsim.core import checks, ops
+from xlsim.core import ops
+from xlsim.core.constructors import Settings
 from xlsim.core.ops import Tensor
 from xlsim.core.randomness import Draws
-from xlsim.core.settings import Settings
+from xlsim.core.settings import AtMost, Count, Length, Level, Number, Seed
 from xlsim.geometry.angles import length, to_cartesian
 
 
@@ -25,25 +27,13 @@ class Scatterers(Settings):
         seed: The scatterers of drop ``i`` depend on this and on ``i`` alone.
     """
 
-    num_scatterers: int = 10
-    rician_factor_db: float = 10.0
-    min_distance: float = 5.0
-    max_distance: float = 50.0
-    azimuth_spread: float = 60.0
-    elevation_spread: float = 30.0
-    seed: int = 1
-
-    def __post_init__(self) -> None:
-        nearest = checks.number("min_distance", self.min_distance, above=0)
-        self._store(
-            num_scatterers=checks.integer("num_scatterers", self.num_scatterers),
-            rician_factor_db=checks.decibels("rician_factor_db", self.rician_factor_db),
-            min_distance=nearest,
-            max_distance=checks.number("max_distance", self.max_distance, at_least=nearest),
-            azimuth_spread=checks.spread("azimuth_spread", self.azimuth_spread, 90),
-            elevation_spread=checks.spread("elevation_spread", self.elevation_spread, 90),
-            seed=checks.seed(self.seed),
-        )
+    num_scatterers: Count = 10
+    rician_factor_db: Level = 10.0
+    min_distance: Annotated[Length, AtMost("max_distance")] = 5.0
+    max_distance: Length = 50.0
+    azimuth_spread: Annotated[float, Number("deg", at_least=0, at_most=90)] = 60.0
+    elevation_spread: Annotated[float, Number("deg", at_least=0, at_most=90)] = 30.0
+    seed: Seed = 1
 
 
 def direct_share(scatterers: Scatterers | None) -> float:

@@ -1,11 +1,13 @@
 """Visibility regions: each user sees only a part of the array."""
 
 import dataclasses
+from typing import Annotated
 
-from xlsim.core import checks, ops
+from xlsim.core import ops
+from xlsim.core.constructors import Settings
 from xlsim.core.ops import Tensor
 from xlsim.core.randomness import Draws
-from xlsim.core.settings import Settings
+from xlsim.core.settings import Number, Seed
 from xlsim.geometry.array import URA
 
 
@@ -19,16 +21,9 @@ class VisibilityRegions(Settings):
         seed: The regions of drop ``i`` depend on this and on ``i`` alone.
     """
 
-    width: float = 0.5
-    height: float = 1.0
-    seed: int = 1
-
-    def __post_init__(self) -> None:
-        self._store(
-            width=checks.number("width", self.width, above=0, at_most=1),
-            height=checks.number("height", self.height, above=0, at_most=1),
-            seed=checks.seed(self.seed),
-        )
+    width: Annotated[float, Number(above=0, at_most=1)] = 0.5
+    height: Annotated[float, Number(above=0, at_most=1)] = 1.0
+    seed: Seed = 1
 
 
 def visible(regions: VisibilityRegions, array: URA, drops: Tensor, num_users: int) -> Tensor:

@@ -3,10 +3,30 @@
 import difflib
 import math
 import numbers
-from collections.abc import Collection
+import warnings
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
+
+
+class XlsimWarning(UserWarning):
+    """The computation goes on, but perhaps not as its author meant."""
+
+
+def doubt(message: str) -> None:
+    """Issue an ``XlsimWarning``."""
+    warnings.warn(message, XlsimWarning, stacklevel=3)
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """A clause that names the choice nearest to a wrong word, or else all choices."""
+    choices = list(choices)
+    nearest = difflib.get_close_matches(word.lower(), choices, n=1)
+    nearest = nearest or [choice for choice in choices if len(word) > 2 and word.lower() in choice]
+    if nearest:
+        return f"did you mean {' or '.join(map(repr, nearest))}?"
+    return f"choose from {', '.join(choices)}" if choices else "there is none to choose"
 
 
 def integer(name: str, value: Any, at_least: int = 1, at_most: float = math.inf) -> int:
@@ -67,27 +87,6 @@ def instance(name: str, value: Any, kind: type, optional: bool = False) -> Any:
         also = " or None" if optional else ""
         raise ValueError(f"{name} must be an instance of {kind.__name__}{also}, got {value!r}")
     return value
-
-
-def seed(value: Any) -> int:
-    """The seed of a random stream."""
-    return integer("seed", value, at_least=0)
-
-
-def spread(name: str, value: Any, limit: float) -> float:
-    """The half-width of a range of angles, in degrees."""
-    return number(name, value, at_least=0, at_most=limit)
-
-
-def decibels(name: str, value: Any) -> float:
-    """A ratio in dB whose linear value single precision can hold."""
-    return number(name, value, at_least=-300, at_most=300)
-
-
-def regularization(value: Any) -> float | None:
-    """What a precoder adds to the diagonal of a Gram matrix; "mmse" or None is the MMSE value."""
-    is_mmse = value is None or (isinstance(value, str) and value == "mmse")
-    return None if is_mmse else number("regularization", value, at_least=0)
 
 
 def _unwrapped(value: Any) -> Any:

@@ -30,15 +30,20 @@ def split_mix(state: Tensor, index: Tensor) -> Tensor:
 
 
 class Draws:
-    """The random numbers of the drops numbered ``drops`` [B]. Each purpose has its own stream."""
+    """The random numbers of some drops. Each ``purpose``, any text, has numbers of its own.
 
-    def __init__(self, seed: int, drops: Tensor) -> None:
-        self.seed = seed
-        self.drops = drops
+    Args:
+        seed: Drop ``i`` depends on this, the purpose and ``i`` alone.
+        drops: [B] int64: the numbers of the drops.
+        stream: Goes before each purpose.
+    """
+
+    def __init__(self, seed: int, drops: Tensor, stream: str = "") -> None:
+        self.seed, self.drops, self.stream = seed, ops.convert(drops, "int64"), stream
 
     def uniform(self, purpose: str, shape: tuple[int, ...], low: Any = 0, high: Any = 1) -> Tensor:
         """[B, *shape] float64, uniform between ``low`` and ``high``."""
-        digest = hashlib.sha256(f"{self.seed} {purpose}".encode()).digest()
+        digest = hashlib.sha256(f"{self.seed} {self.stream}{purpose}".encode()).digest()
         key = ops.convert(int.from_bytes(digest[:8], "big", signed=True), "int64")
         words = split_mix(
             split_mix(key, self.drops)[:, None], ops.arange(math.prod(shape), "int64")
@@ -46,8 +51,10 @@ class Draws:
         unit = (ops.cast(ops.shift_right(words, 12), "float64") + 0.5) * 2.0**-52
         return low + (high - low) * ops.reshape(unit, (-1, *shape))
 
-    def complex_normal(self, purpose: str, shape: tuple[int, ...], real_dtype: str) -> Tensor:
-        """[B, *shape] circular Gaussian of unit variance."""
+    def complex_normal(
+        self, purpose: str, shape: tuple[int, ...], real_dtype: str = "float32"
+    ) -> Tensor:
+        """[B, *shape] circular Gaussian of unit variance, with parts of type ``real_dtype``."""
         power = -ops.log(ops.cast(self.uniform(f"{purpose} power", shape), real_dtype))
         direction = ops.phasor(self.uniform(f"{purpose} phase", shape), real_dtype)
         return ops.scale(direction, ops.root(power))

@@ -1,21 +1,209 @@
-"""Base of the frozen dataclasses that describe an array or a part of a channel."""
+"""The kinds of setting. A constructor states each of its settings once, in its signature::
+
+    def __init__(self, distance: Annotated[float, Number("m", above=0)] = 750.0): ...
+
+The argument is then checked before the constructor runs, and is a key of a config, where it may
+be written with any unit of its kind. This module loads no back end.
+"""
 
 import dataclasses
-from typing import Any, Self
+import math
+import re
+from collections.abc import Callable
+from typing import Annotated, Any
+
+from xlsim.core import checks, quantities
+
+
+class Setting:
+    """What an argument may be."""
+
+    unit = ""
+
+    def read(self, value: Any) -> Any:
+        """The Python value for what a config holds."""
+        return value
+
+    def check(self, name: str, value: Any) -> Any:
+        """The value as a plain Python one. Raises ``ValueError`` with the value and the limit."""
+        return value
+
+
+class Stated(float):
+    """A number that was written with its unit, and so is meant however odd it looks."""
 
 
 @dataclasses.dataclass(frozen=True)
-class Settings:
-    """Immutable values that Keras can save, though they do not import it."""
+class Number(Setting):
+    """A finite real number.
 
-    def get_config(self) -> dict[str, Any]:
-        return dataclasses.asdict(self)
+    Args:
+        unit: "m", "deg", "Hz", "W", "dB", or "" for none. Text with any unit of that kind, such
+            as "28 GHz", is converted.
+        above, at_least, at_most: The limits.
+        usual: The range outside which a number without a unit draws a warning.
+    """
 
-    @classmethod
-    def from_config(cls, config: dict[str, Any]) -> Self:
-        return cls(**config)
+    unit: str = ""
+    above: float | None = None
+    at_least: float | None = None
+    at_most: float | None = None
+    usual: tuple[float, float] = (-math.inf, math.inf)
 
-    def _store(self, **checked: Any) -> None:
-        """Replace fields by their checked values, from ``__post_init__``."""
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+    def __post_init__(self) -> None:
+        checks.choice("unit", self.unit, quantities.KINDS)
+
+    def read(self, value: Any) -> Any:
+        if isinstance(value, Stated):
+            return value
+        number, unit = quantities.number_and_unit(value)
+        number = quantities.convert(number, unit, quantities.KINDS[self.unit])
+        return Stated(number) if unit else value if type(value) is int else number
+
+    def check(self, name: str, value: Any) -> float:
+        if isinstance(value, str) and self.unit and re.search(r"\d *[^\d\s.]+$", value):
+            try:
+                value = self.read(value)
+            except ValueError as error:
+                raise ValueError(f"{name}: {error}") from None
+        limits = {"above": self.above, "at_least": self.at_least, "at_most": self.at_most}
+        number = checks.number(name, value, **limits)
+        if not isinstance(value, Stated) and (reason := self._oddity(number)):
+            checks.doubt(f"{name} is {number:g} {self.unit}".rstrip() + f", {reason}")
+        return number
+
+    def _oddity(self, number: float) -> str | None:
+        if not self.usual[0] <= number <= self.usual[1]:
+            example = {"Hz": ", as in '28 GHz' or '100 MHz'"}.get(self.unit, "")
+            cure = f"; write the unit that you mean{example}" if self.unit else ""
+            return f"outside the usual {self.usual[0]:g} to {self.usual[1]:g}{cure}"
+        twelfths = number / math.pi * 12
+        looks_like_pi = round(twelfths) in (1, 2, 3, 4, 6, 8, 12) and round(number, 2) != number
+        if self.unit == "deg" and looks_like_pi and abs(twelfths - round(twelfths)) < 2e-3:
+            return f"which looks like radians; write {math.degrees(number):.0f} or '{number:g} rad'"
+        return None
+
+
+@dataclasses.dataclass(frozen=True)
+class Integer(Setting):
+    """A whole number within limits. A config may write it as 1e4 or 10 000."""
+
+    at_least: int = 1
+    at_most: float = math.inf
+
+    def read(self, value: Any) -> int:
+        if type(value) is int:
+            return value
+        number = quantities.quantity(value, "number")
+        if not number.is_integer():
+            raise ValueError(f"expected a whole number, got {value!r}")
+        return int(number)
+
+    def check(self, name: str, value: Any) -> int:
+        return checks.integer(name, value, self.at_least, self.at_most)
+
+
+class Choice(Setting):
+    """One of a few words. A config may write it in any letter case, with hyphens or spaces."""
+
+    def __init__(self, *words: str) -> None:
+        self.words = words
+
+    def read(self, value: Any) -> str:
+        known = {self._spelt(word): word for word in self.words}
+        if (word := self._spelt(value)) not in known:
+            raise ValueError(f"{value!r} is not known; {checks.suggest(word, self.words)}")
+        return known[word]
+
+    def check(self, name: str, value: Any) -> str:
+        return checks.choice(name, value, self.words)
+
+    @staticmethod
+    def _spelt(word: Any) -> str:
+        return re.sub("[- ]", "_", str(word).strip().lower()).replace("center", "centre")
+
+
+@dataclasses.dataclass(frozen=True)
+class WordOr(Setting):
+    """A number of another kind, or one word such as "auto"."""
+
+    word: str
+    other: Setting
+
+    def read(self, value: Any) -> Any:
+        if str(value).lower() == self.word:
+            return self.word
+        try:
+            return self.other.read(value)
+        except ValueError as error:
+            raise ValueError(f"{error}; it may also be {self.word}") from None
+
+    def check(self, name: str, value: Any) -> Any:
+        if isinstance(value, str):
+            return checks.choice(name, value, (self.word,))
+        return self.other.check(name, value)
+
+
+class Switch(Setting):
+    """True or false. A config may also say yes, no, on or off."""
+
+    def read(self, value: Any) -> Any:
+        word = str(value).lower().removesuffix(".0")
+        if word in ("true", "t", "yes", "y", "on", "1"):
+            return True
+        return False if word in ("false", "f", "no", "n", "off", "0") else value
+
+    def check(self, name: str, value: Any) -> bool:
+        return checks.flag(name, value)
+
+
+class AtMost(Setting):
+    """A second mark on a setting: it may not exceed another argument, such as "num_users"."""
+
+    def __init__(self, other: str) -> None:
+        self.other = other
+
+
+class Needs(Setting):
+    """A second mark on a setting: a config may give it only where ``other`` has this value."""
+
+    def __init__(self, other: str, value: Any) -> None:
+        self.other, self.value = other, value
+
+
+@dataclasses.dataclass(frozen=True)
+class Each(Setting):
+    """A list of one or more values. A config may write a range: ``{linspace: [1, 2, 5]}``."""
+
+    item: Setting
+
+    def read(self, value: Any) -> list[Any]:
+        values = quantities.expand_range(value)
+        if not isinstance(values, list | tuple) or not values:
+            raise ValueError(
+                "must be a list such as [1, 2], or a range such as {linspace: [1, 2, 5]}, "
+                f"got {value!r:.80}"
+            )
+        return [self.item.read(x) for x in values]
+
+    def check(self, name: str, value: Any) -> list[Any]:
+        return [self.item.check(name, x) for x in value]
+
+
+class ReadBy(Setting):
+    """A setting that a function reads and checks."""
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self.function = function
+
+    def read(self, value: Any) -> Any:
+        return self.function(value)
+
+
+Flag = Annotated[bool, Switch()]
+Count = Annotated[int, Integer()]
+Seed = Annotated[int, Integer(at_least=0)]
+Length = Annotated[float, Number("m", above=0)]
+Level = Annotated[float, Number("dB", at_least=-300, at_most=300)]  # what float32 can hold
+Axis = Annotated[str, Choice("elevation", "azimuth")]
+Regularization = Annotated[float | str | None, WordOr("mmse", Number(at_least=0))]

@@ -1,8 +1,11 @@
 """Turn what callers pass into tensors of a known shape and type."""
 
+import sys
 from typing import Any
 
-from xlsim.core import ops
+import keras
+
+from xlsim.core import checks, ops
 from xlsim.core.ops import Tensor
 
 
@@ -60,3 +63,29 @@ def require_finite(name: str, x: Tensor) -> Tensor:
 def require_power(name: str, x: Tensor) -> Tensor:
     """[B]: the drops in which a power is usable. See ``ops.require``."""
     return ops.require(ops.is_finite(x) & (x >= 0), f"{name} must be finite and at least 0", x)
+
+
+def warn_of_narrow_input(args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    """Warn if Keras rounds a layer's positions to 32 bits before the layer gets them."""
+    given = [x for x in (*args, *kwargs.values()) if _is_positions(x)]
+    if not given or keras.config.floatx() == "float64":
+        return
+    loss = "which moves a user 1 km away by up to 30 micrometres, a phase of 0.02 rad at 28 GHz"
+    if any(isinstance(x, keras.KerasTensor) and x.dtype == "float32" for x in given):
+        checks.doubt(f"this input rounds positions to float32, {loss}; give it dtype='float64'")
+    frame: Any = sys._getframe()
+    while frame := frame.f_back:
+        name, module = frame.f_code.co_name, frame.f_globals.get("__name__", "")
+        if name in ("predict", "fit", "evaluate") and module.startswith("keras.src.backend"):
+            data = keras.tree.flatten(frame.f_locals.get("x"))
+            if any(_is_positions(x) and "float64" in str(x.dtype) for x in data):
+                checks.doubt(
+                    f"Keras's {name}() rounds float64 positions to float32, {loss}. Call the model "
+                    "itself, or keras.config.set_floatx('float64'), to keep all 64 bits."
+                )
+            return
+
+
+def _is_positions(x: Any) -> bool:
+    shape = getattr(x, "shape", ())
+    return len(shape) == 3 and shape[-1] == 3 and "float" in str(x.dtype)

@@ -1,23 +1,19 @@
-"""What the base station believes: the channel and the users' angles, with errors."""
+"""Gaussian errors in the channel and in the users' angles."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Annotated, Any
 
-from xlsim.core import checks, ops, tensors
-from xlsim.core.layer import Layer
+from xlsim.core import ops
 from xlsim.core.ops import Tensor
-from xlsim.core.randomness import Draws, DropCounter
+from xlsim.core.randomness import Draws
+from xlsim.core.settings import Number, Seed
+from xlsim.estimation.base import Estimate, Estimator
 from xlsim.geometry.angles import coordinates, direction, length, to_cartesian
 
-
-class Estimate(NamedTuple):
-    """Channels [B, U, M], and positions [B, U, 3] or None, as scheduler and precoder see them."""
-
-    h: Tensor
-    positions: Tensor | None = None
+_Error = Annotated[float, Number("dB", at_least=-300, at_most=300, usual=(-300, 10))]
 
 
-class EstimationError(Layer):
+class EstimationError(Estimator):
     """Adds independent Gaussian errors to the channel and to the users' angles.
 
     Args:
@@ -27,20 +23,21 @@ class EstimationError(Layer):
         seed: The errors of drop ``i`` depend on this and on ``i`` alone.
     """
 
+    stream = ""
+
     def __init__(
-        self, nmse_db: float | None = None, angle_error: float = 0.0, seed: int = 1, **kwargs: Any
+        self,
+        nmse_db: _Error | None = None,
+        angle_error: Annotated[float, Number("deg", at_least=0)] = 0.0,
+        seed: Seed = 1,
+        **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self.nmse_db = None if nmse_db is None else checks.decibels("nmse_db", nmse_db)
-        self.angle_error = checks.number("angle_error", angle_error, at_least=0)
-        self.seed = checks.seed(seed)
-        self.counter = DropCounter()
+        self.nmse_db, self.angle_error, self.seed = nmse_db, angle_error, seed
 
-    def call(self, h: Any, positions: Any = None, first_drop: Any = None) -> Estimate:
-        """Estimate ``h`` [B, U, M] and ``positions`` [B, U, 3], for drops from ``first_drop``."""
-        h = tensors.as_channel(h, self.complex_dtype)
-        positions = None if positions is None else tensors.as_positions(positions, h)
-        draws = Draws(self.seed, self.counter(ops.shape(h)[0], first_drop))
+    def estimate(  # type: ignore[override]
+        self, h: Tensor, positions: Tensor | None, draws: Draws
+    ) -> Estimate:
         if self.nmse_db is not None:
             variance = 10 ** (self.nmse_db / 10) * ops.mean(ops.abs2(h), -1, keepdims=True)
             error = draws.complex_normal("channel error", tuple(h.shape[1:]), self.real_dtype)

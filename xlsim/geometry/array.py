@@ -1,13 +1,44 @@
 """The uniform rectangular array."""
 
 import dataclasses
-from typing import Any
+import re
+from typing import Annotated, Any
 
 import numpy as np
 
 from xlsim.core import checks
-from xlsim.core.settings import Settings
+from xlsim.core.constructors import Settings
+from xlsim.core.settings import Count, Number, Setting, Stated
 from xlsim.core.units import SPEED_OF_LIGHT
+
+
+class Spacing(Setting):
+    """One length or a pair, each in metres or as a text such as "0.5 lambda"."""
+
+    unit = "m"
+    _length = Number("m", above=0)
+
+    def read(self, value: Any) -> tuple[Any, ...]:
+        pair = value if isinstance(value, list | tuple) else (value, value)
+        return tuple(x if self.wavelengths(x) else self._length.read(x) for x in pair)
+
+    def check(self, name: str, value: Any) -> Any:
+        if np.ndim(value) == 1 and len(value) == 2:
+            return tuple(self.check(name, x) for x in value)
+        if self.wavelengths(value):
+            return value
+        metres = self._length.check(name, value)
+        return Stated(metres) if isinstance(value, str | Stated) else metres
+
+    @staticmethod
+    def wavelengths(value: Any) -> float | None:
+        """The number in "0.5 lambda", "0.5λ" or "lambda/2"; None for anything else."""
+        number = r"(\d+\.?\d*|\.\d+)"
+        form = rf"(?:{number} *\*? *)?(?:lambda|λ|wavelengths?)(?: */ *{number})?"
+        if isinstance(value, str) and (found := re.fullmatch(form, value.strip().lower())):
+            factor, divisor = (float(x or 1) for x in found.groups())
+            return factor / divisor if divisor else None
+        return None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,25 +52,33 @@ class URA(Settings):
         num_horizontal: Elements in a row.
         num_vertical: Elements in a column.
         carrier_frequency: In hertz.
-        spacing: In metres: one value, or (horizontal, vertical). Half a wavelength by default.
+        spacing: One value, or (horizontal, vertical): metres, or a text such as "0.7 lambda".
+            Half a wavelength by default.
     """
 
-    num_horizontal: int = 50
-    num_vertical: int = 40
-    carrier_frequency: float = 2e9
-    spacing: float | tuple[float, float] | None = None
+    num_horizontal: Count = 50
+    num_vertical: Count = 40
+    carrier_frequency: Annotated[float, Number("Hz", above=0, usual=(1e6, 1e13))] = 2e9
+    spacing: Annotated[Any, Spacing()] = None
 
     def __post_init__(self) -> None:
-        self._store(
-            num_horizontal=checks.integer("num_horizontal", self.num_horizontal),
-            num_vertical=checks.integer("num_vertical", self.num_vertical),
-            carrier_frequency=checks.number("carrier_frequency", self.carrier_frequency, above=0),
-        )
-        spacing: Any = self.spacing
-        if np.ndim(spacing) == 1 and len(spacing) == 2:
-            self._store(spacing=tuple(checks.number("spacing", x, above=0) for x in spacing))
-        elif spacing is not None:
-            self._store(spacing=checks.number("spacing", spacing, above=0))
+        super().__post_init__()
+        if isinstance(self.spacing, tuple):
+            object.__setattr__(self, "spacing", tuple(map(self._metres, self.spacing)))
+        elif self.spacing is not None:
+            object.__setattr__(self, "spacing", self._metres(self.spacing))
+
+    def _metres(self, spacing: Any) -> float:
+        if count := Spacing.wavelengths(spacing):
+            return count * self.wavelength
+        count = spacing / self.wavelength
+        may_be_a_count = 0.25 <= spacing <= 4 and count > 1.2
+        if not isinstance(spacing, Stated) and (may_be_a_count or not 0.02 < count < 10):
+            checks.doubt(
+                f"spacing is {spacing:g} m, which is {count:.3g} wavelengths; write the unit "
+                f"that you mean, as in '{spacing:g} lambda' or '{spacing:g} m'"
+            )
+        return float(spacing)
 
     @property
     def wavelength(self) -> float:

@@ -1,15 +1,56 @@
-"""Random drops of users in elevation clusters."""
+"""Random drops of users."""
 
 import math
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
-from xlsim.core import checks, ops
-from xlsim.core.layer import Layer
+from xlsim.core import ops, tensors
 from xlsim.core.ops import Tensor
-from xlsim.core.randomness import Draws, DropCounter
+from xlsim.core.part import RandomPart
+from xlsim.core.randomness import Draws
+from xlsim.core.settings import AtMost, Choice, Count, Length, Number, Seed
 from xlsim.geometry.angles import to_cartesian
+
+_PAPER_USERS = 20
+
+
+class Users(RandomPart):
+    """Drops of users. A subclass writes ``place``.
+
+    Args:
+        num_users: Users in a drop.
+        seed: Drop ``i`` depends on this and on ``i`` alone.
+    """
+
+    method, stream = "place", "users "
+
+    def __init__(self, num_users: Count = _PAPER_USERS, seed: Seed = 1, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.num_users, self.seed = num_users, seed
+
+    def place(self, draws: Draws) -> Any:
+        """Positions [B, U, 3] in metres, or a pair of them and clusters [B, U] or [U]."""
+        raise NotImplementedError(f"{type(self).__name__} must define place(self, draws)")
+
+    @property
+    def is_random(self) -> bool:
+        return True
+
+    def call(self, batch_size: Any, first_drop: Any = None) -> tuple[Tensor, Tensor]:
+        """Draw the next ``batch_size`` drops, or those numbered from ``first_drop``.
+
+        Returns:
+            Positions [B, U, 3] in metres, float64 at every precision, and clusters [B, U].
+        """
+        draws: Any = self._draws(batch_size, first_drop)
+        found = self._invoke(self.place, draws)
+        positions, clusters = found if isinstance(found, tuple) else (found, [0] * self.num_users)
+        result, sizes = f"the result of {type(self).__name__}.place", {"num_users": self.num_users}
+        positions = tensors.shaped(
+            result, positions, "float64", drops=draws.drops.shape[0], **sizes, xyz=3
+        )
+        return positions, ops.cast(tensors.per_user("clusters", clusters, positions), "int32")
 
 
 def cluster_labels(num_users: int, num_clusters: int) -> np.ndarray:
@@ -19,7 +60,7 @@ def cluster_labels(num_users: int, num_clusters: int) -> np.ndarray:
     return labels if labels[-1] == num_clusters - 1 else users * num_clusters // num_users
 
 
-class ClusteredUsers(Layer):
+class ClusteredUsers(Users):
     """Drops of users that gather in elevation. Angles are in degrees.
 
     Args:
@@ -33,36 +74,26 @@ class ClusteredUsers(Layer):
         seed: Drop ``i`` depends on this and on ``i`` alone.
     """
 
+    stream = ""
+
     def __init__(
         self,
-        num_users: int = 20,
-        num_clusters: int = 2,
-        distance: float = 750.0,
-        azimuth_spread: float = 60.0,
-        elevation_spread: float = 60.0,
-        cluster_spread: float = 1.0,
-        azimuths: str = "random",
-        seed: int = 1,
+        num_users: Count = _PAPER_USERS,
+        num_clusters: Annotated[Count, AtMost("num_users")] = 2,
+        distance: Length = 750.0,
+        azimuth_spread: Annotated[float, Number("deg", at_least=0, at_most=180)] = 60.0,
+        elevation_spread: Annotated[float, Number("deg", at_least=0, at_most=90)] = 60.0,
+        cluster_spread: Annotated[float, Number("deg", at_least=0)] = 1.0,
+        azimuths: Annotated[str, Choice("random", "even")] = "random",
+        seed: Seed = 1,
         **kwargs: Any,
     ) -> None:
-        super().__init__(**kwargs)
-        self.num_users = checks.integer("num_users", num_users)
-        self.num_clusters = checks.integer("num_clusters", num_clusters, at_most=self.num_users)
-        self.distance = checks.number("distance", distance, above=0)
-        self.azimuth_spread = checks.spread("azimuth_spread", azimuth_spread, 180)
-        self.elevation_spread = checks.spread("elevation_spread", elevation_spread, 90)
-        self.cluster_spread = checks.number("cluster_spread", cluster_spread, at_least=0)
-        self.azimuths = checks.choice("azimuths", azimuths, ("random", "even"))
-        self.seed = checks.seed(seed)
-        self.counter = DropCounter()
+        super().__init__(num_users, seed, **kwargs)
+        self.num_clusters, self.distance, self.azimuths = num_clusters, distance, azimuths
+        self.azimuth_spread, self.elevation_spread = azimuth_spread, elevation_spread
+        self.cluster_spread = cluster_spread
 
-    def call(self, batch_size: Any, first_drop: Any = None) -> tuple[Tensor, Tensor]:
-        """Draw the next ``batch_size`` drops, or those numbered from ``first_drop``.
-
-        Returns:
-            Positions [B, U, 3] in metres, float64 at every precision, and clusters [B, U].
-        """
-        draws = Draws(self.seed, self.counter(batch_size, first_drop))
+    def place(self, draws: Draws) -> tuple[Tensor, np.ndarray]:
         users, labels = (self.num_users,), cluster_labels(self.num_users, self.num_clusters)
         distance = draws.uniform("user range", users, self.distance, 2 * self.distance)
         if self.azimuths == "random":
@@ -73,4 +104,4 @@ class ClusteredUsers(Layer):
         elevation = math.radians(self.elevation_spread) * ops.take(centres, labels, axis=1)
         elevation += math.radians(self.cluster_spread) * draws.normal("user elevation", users)
         positions = to_cartesian(distance, math.radians(self.azimuth_spread) * azimuth, elevation)
-        return positions, ops.broadcast_to(ops.convert(labels, "int32"), ops.shape(distance))
+        return positions, labels

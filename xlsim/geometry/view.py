@@ -6,11 +6,13 @@ side: columns become rows, and y and z change places.
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from xlsim.core import checks, ops
+from xlsim.core.layer import saveable
 from xlsim.core.ops import Tensor
 from xlsim.geometry.angles import coordinates
 from xlsim.geometry.array import URA
@@ -18,6 +20,8 @@ from xlsim.geometry.array import URA
 # Beyond this many half-widths of the array, a mean over that many nodes is within 1e-10 rad of the
 # mean over all columns.
 _FAR, _NODES = 4, 6
+
+saveable(URA)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,17 +97,30 @@ class View:
         )
 
     def apparent_positions(self, h: Tensor) -> Tensor:
-        """[B, U, 3]: far points at the elevations that the central column of ``h`` shows.
+        """[B, U, 3]: far points in the directions that the central column and row of ``h`` show.
 
-        The sine of the elevation follows from the mean phase step between neighbouring rows.
+        The sine of an angle follows from the mean phase step between neighbouring elements.
         """
-        column = ops.cast(ops.take(self.grid(h), self.num_columns // 2, -1), "complex128")
-        step = ops.sum(column[..., 1:] * ops.conj(column[..., :-1]), -1)
-        turns = ops.atan2(ops.imag(step), ops.real(step)) / (2 * math.pi)
-        spacing, _ = self.upright(*self.array.element_spacing[::-1])
-        sine = ops.maximum(ops.minimum(turns * (self.array.wavelength / spacing), 1.0), -1.0)
-        z, y = self.upright(sine, 0 * sine)
-        return 1e9 * spacing * ops.stack([ops.root(1 - sine * sine), y, z], -1)
+
+        def sine(line: Tensor, spacing: float, limit: Any) -> Tensor:
+            line = ops.cast(line, "complex128")
+            step = ops.sum(line[..., 1:] * ops.conj(line[..., :-1]), -1)
+            turns = ops.atan2(ops.imag(step), ops.real(step)) / (2 * math.pi)
+            return ops.maximum(
+                ops.minimum(turns * (self.array.wavelength / spacing), limit), -limit
+            )
+
+        grid, (between_rows, between_columns) = (
+            self.grid(h),
+            self.upright(*self.array.element_spacing[::-1]),
+        )
+        up = sine(ops.take(grid, self.num_columns // 2, -1), between_rows, 1.0)
+        # The other angle only breaks ties, so a row that cannot be read does no harm.
+        row = ops.stop_gradient(ops.take(grid, self.num_rows // 2, -2))
+        across = sine(row, between_columns, ops.stop_gradient(0.9 * ops.root(1 - up * up)))
+        across = ops.keep(across, ops.is_finite(across))
+        z, y = self.upright(up, across)
+        return 1e9 * between_rows * ops.stack([ops.root(1 - y * y - z * z), y, z], -1)
 
 
 def _gauss_rule(points: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:

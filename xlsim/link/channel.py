@@ -26,7 +26,7 @@ class ChannelModel(phy.channel.ChannelModel):
     Sionna's ``PanelArray``, and the precision is that of ``channel``.
 
     Args:
-        channel: A ``NearFieldChannel`` or ``PlaneWaveChannel``.
+        channel: Any ``Channel``.
         users: A layer such as ``ClusteredUsers``, or positions [U, 3] or [B, U, 3] in metres.
         velocities: In m/s: [3] for all users, [U, 3] or [B, U, 3].
         normalize_delays: Count each user's delays from its first arrival, as a receiver that is
@@ -48,7 +48,7 @@ class ChannelModel(phy.channel.ChannelModel):
     ) -> None:
         if not hasattr(channel, "paths"):
             raise ValueError(
-                f"channel must be a NearFieldChannel or a PlaneWaveChannel, got {channel!r}"
+                f"channel must be an xlsim.Channel, such as a NearFieldChannel, got {channel!r}"
             )
         super().__init__(precision=channel.precision)
         self._channel = channel
@@ -65,6 +65,7 @@ class ChannelModel(phy.channel.ChannelModel):
         self.positions: Tensor | None = None
         self.clusters: Tensor | None = None
 
+    @ops.entry
     def __call__(
         self, batch_size: Any, num_time_steps: int, sampling_frequency: float
     ) -> tuple[Tensor, Tensor]:
@@ -138,6 +139,7 @@ class ApplyStaticChannel(phy.Block):
         super().__init__(precision=precision, **kwargs)
         self._awgn = phy.channel.AWGN(precision=self.precision, **kwargs)
 
+    @ops.entry
     def call(self, x: Tensor, h: Tensor, no: Any = None) -> Tensor:
         """Send ``x`` [B, tx, M, T, F] through ``h`` [B, rx, rx antennas, tx, M, 1, F].
 

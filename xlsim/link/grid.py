@@ -2,9 +2,14 @@
 
 from typing import Any
 
-from xlsim.core import checks, ops, tensors
+import numpy as np
+
+from xlsim.core import checks, ops, tensors, weights
+from xlsim.core.layer import is_built_in
 from xlsim.core.ops import Tensor
+from xlsim.core.randomness import Draws
 from xlsim.downlink import Downlink
+from xlsim.estimation.base import Estimator
 from xlsim.geometry.array import URA
 from xlsim.link import drops
 from xlsim.link.seam import phy
@@ -30,12 +35,16 @@ class GridPrecoding:
         self.subbands = Subbands(resource_grid, size)
         self.downlink = _as_downlink(precoder, self.num_users)
         self.array = _find_array(self.downlink, array)
+        self._order_is_in_doubt = self.array is None
 
     def channel(self, h: Tensor, name: str = "h") -> Tensor:
         """Sionna's [B, U, 1, 1, M, T', F] to [B, T', F, U * M], with the elements in our order."""
         self._check_channel(name, list(h.shape))
         if self.array is not None:
             h = self.array.from_sionna(h, axis=4)
+        elif self._order_is_in_doubt:
+            self._order_is_in_doubt = False
+            _warn_if_order_matters(self.downlink, self.num_users, h.shape[4])
         return _grid_first(h, self.num_users * h.shape[4])
 
     def beams(self, h: Tensor, alpha: Any, positions: Any, groups: Any) -> Tensor:
@@ -172,6 +181,37 @@ def _find_array(downlink: Downlink, given: URA | None) -> URA | None:
     parts = (downlink.precoder, downlink.scheduler, downlink.channel)
     found = [given, *(getattr(part, "array", None) for part in parts)]
     arrays = [array for array in found if isinstance(array, URA)]
+    if not arrays:  # an estimator may know it, or a layer within a part
+        found = [getattr(layer, "array", None) for layer in weights.inside(downlink)]
+        arrays = [array for array in found if isinstance(array, URA)][:1]
     if len(set(arrays)) > 1:
         raise ValueError(f"array is {arrays[0]}, but the precoder was made for {arrays[-1]}")
     return arrays[0] if arrays else None
+
+
+def _warn_if_order_matters(downlink: Downlink, num_users: int, num_elements: int) -> None:
+    """Try the user's own parts on a shuffled channel: without an array, we cannot sort it."""
+    for part in weights.inside(downlink):
+        if isinstance(part, Precoder | Estimator) and not is_built_in(type(part)):
+            with ops.eagerly():
+                is_blind = _ignores_order(part, num_users, num_elements)
+            if not is_blind:
+                checks.doubt(
+                    f"{type(part).__name__} depends on the order of the elements, and gets "
+                    "Sionna's, not xlsim's. Pass array= to this block, which then converts it."
+                )
+
+
+def _ignores_order(part: Any, num_users: int, num_elements: int) -> bool:
+    def output(h: Tensor) -> np.ndarray:
+        if isinstance(part, Estimator):
+            return ops.to_numpy(part(h, positions, first_drop=0).h)
+        return ops.to_numpy(part.beams(h, positions, noise_power=0.01).by_user())
+
+    draws, order = Draws(0, [0]), np.random.default_rng(0).permutation(num_elements)
+    h = draws.complex_normal("channel", (num_users, num_elements), part.real_dtype)
+    positions = draws.uniform("place", (num_users, 3), 10, 20)
+    if getattr(part, "is_random", False):
+        return True  # its errors differ from element to element in any order
+    usual, shuffled = output(h)[..., order], output(ops.take(h, order, -1))
+    return bool(np.linalg.norm(usual - shuffled) <= 1e-2 * np.linalg.norm(usual))

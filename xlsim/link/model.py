@@ -3,10 +3,8 @@
 import math
 from typing import Any
 
-import keras
-
 from xlsim.core import checks, ops, tensors
-from xlsim.core.layer import Layer
+from xlsim.core.layer import Model
 from xlsim.core.ops import Tensor
 from xlsim.downlink import Downlink
 from xlsim.link import drops, equalisation
@@ -14,7 +12,7 @@ from xlsim.link.detectors import GaussianDetector, check_bits_per_symbol
 from xlsim.link.modem import Modem
 
 
-class Link(Layer, keras.Model):
+class Link(Model):
     """Bits, LDPC, QAM, precoder, channel, noise, detector and decoder, for Sionna's ``sim_ber``.
 
     ``y = h @ g @ diag(sqrt(power)) @ s + n``, with one block of symbols for each user and drop.
@@ -87,6 +85,7 @@ class Link(Layer, keras.Model):
         out = self.run(batch_size, ebno_db)
         return out["bits"], out["decoded"]
 
+    @ops.entry
     def run(
         self,
         batch_size: Any = None,

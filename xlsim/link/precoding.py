@@ -50,6 +50,7 @@ class OFDMPrecoder(phy.Block):
         self._return_channel = checks.flag("return_effective_channel", return_effective_channel)
         self._remove_nulled = phy.ofdm.RemoveNulledSubcarriers(resource_grid, **kwargs)
 
+    @ops.entry
     def call(
         self, x: Tensor, h: Tensor, alpha: Any = None, positions: Any = None, groups: Any = None
     ) -> Any:
@@ -96,6 +97,7 @@ class PrecodedChannel(phy.ofdm.PrecodedChannel):
         self._grid = grid
         self._remove_nulled = phy.ofdm.RemoveNulledSubcarriers(resource_grid, **kwargs)
 
+    @ops.entry
     def call(
         self,
         h: Tensor,

@@ -1,12 +1,14 @@
 """The base class of all precoders."""
 
 import dataclasses
-import inspect
 from typing import Any
 
-from xlsim.core import ops, tensors
-from xlsim.core.layer import Layer
+import keras
+
+from xlsim.core import ops, tensors, weights
 from xlsim.core.ops import Tensor
+from xlsim.core.part import Part
+from xlsim.core.randomness import Draws
 from xlsim.geometry.array import URA
 from xlsim.precoding.beams import Beams, DenseBeams
 from xlsim.precoding.context import Context, require_readable
@@ -14,8 +16,12 @@ from xlsim.precoding.slots import precode_by_slot
 from xlsim.scheduling.schedule import Schedule
 
 
-class Precoder(Layer):
-    """Maps channels [B, U, M] to unit-norm beams [B, M, U]. A subclass writes ``precode``."""
+class Precoder(Part):
+    """Maps channels [B, U, M] to unit-norm beams [B, M, U].
+
+    A subclass writes ``precode``, which knows nothing of slots and returns a matrix. Or it writes
+    ``design``, which sees the schedule and returns the beams in any form.
+    """
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         if "call" in vars(cls):
@@ -23,17 +29,38 @@ class Precoder(Layer):
         super().__init_subclass__(**kwargs)
 
     def precode(self, h: Tensor) -> Tensor:
-        """Channels ``h`` [B, U, M] to beams [B, M, U] of any norm.
+        """Channels ``h`` [B, U, M] to beams of any norm: a matrix [B, M, U], or ``Beams``.
 
         A subclass may also name the arguments ``positions`` [B, U, 3], ``noise_power`` [B, 1] and
         ``tx_power`` [B, 1], all float64. With orthogonal slots it is called once for each slot,
         and the absent users have faint channels that are orthogonal to those present.
         """
         name = type(self).__name__
-        if type(self)._design is Precoder._design:
+        if type(self).design is Precoder.design:
             raise NotImplementedError(f"{name} must define precode(self, h)")
         h = tensors.as_channel(h, self.complex_dtype)
-        return self._design(h, Context.check(name, h, None, None, None, None)).matrix()
+        return self.design(h, Context.check(name, h, None, None, None, None)).matrix()
+
+    def design(self, h: Tensor, context: Context) -> Beams:
+        """The beams of all slots at once, such as ``KroneckerBeams``, of any norm.
+
+        ``context`` has ``positions``, ``schedule``, ``noise_power`` and ``tx_power``, and
+        ``together``: whether two users share a slot. Unless replaced, this calls ``precode``.
+        """
+        known = {name: getattr(context, name) for name in ("positions", "noise_power", "tx_power")}
+        result = f"the result of {context.owner}.precode"
+
+        def precode(h: Tensor) -> Beams:
+            found = self._invoke(self.precode, h, **known)
+            return (found if isinstance(found, Beams) else DenseBeams(g=found)).fitted(result, h)
+
+        valid, schedule = require_readable(h), context.schedule
+        if schedule is None or schedule.partitioned:
+            beams = precode(h)
+        else:
+            by_user = precode_by_slot(lambda h: precode(h).by_user(), h, schedule.slots)
+            beams = DenseBeams(g=ops.swapaxes(by_user)).fitted(result, h)
+        return dataclasses.replace(beams, valid=beams.valid & valid, unit_norm=True)
 
     def call(
         self,
@@ -59,6 +86,7 @@ class Precoder(Layer):
         beams = self.beams(h, positions, schedule, noise_power, tx_power)
         return ops.spoil(beams.matrix(), beams.valid)
 
+    @ops.entry
     def beams(
         self,
         h: Any,
@@ -71,31 +99,25 @@ class Precoder(Layer):
         array = getattr(self, "array", None)
         num_elements = array.num_elements if isinstance(array, URA) else None
         h = tensors.as_channel(h, self.complex_dtype, num_elements)
-        if not self.built:
-            self.build(tuple(h.shape))
-        context = Context.check(type(self).__name__, h, positions, schedule, noise_power, tx_power)
-        custom = type(self).precode is not Precoder.precode  # also in a subclass of ZF, say
-        beams = Precoder._design(self, h, context) if custom else self._design(h, context)
+        name = type(self).__name__
+        context = Context.check(name, h, positions, schedule, noise_power, tx_power)
+        has_precode = type(self).precode is not Precoder.precode  # also in a subclass of ZF, say
+        design = Precoder.design.__get__(self) if has_precode else self.design
+        found = self._invoke(lambda h: design(h, context), h)
+        beams = found if isinstance(found, Beams) else DenseBeams(g=found)
+        beams = beams.fitted(f"the result of {name}.design", h)
         valid = beams.valid & context.valid
-        return dataclasses.replace(beams, valid=valid, flagged=beams.flagged | ~valid[:, None])
+        flagged = beams.flagged | ~valid[:, None]
+        return dataclasses.replace(beams, valid=valid, flagged=flagged, unit_norm=True)
 
-    def _design(self, h: Tensor, context: Context) -> Beams:
-        """Find the beams. The built-in precoders replace this; others come through ``precode``."""
-        wanted = inspect.signature(self.precode).parameters
-        known = {name: getattr(context, name) for name in ("positions", "noise_power", "tx_power")}
-        extras = {name: value for name, value in known.items() if name in wanted}
-        sizes = {"drops": h.shape[0], "elements": h.shape[2], "users": h.shape[1]}
-        result = f"the result of {context.owner}.precode"
-
-        def precode(h: Tensor) -> Tensor:
-            g = tensors.shaped(result, self.precode(h, **extras), self.complex_dtype, **sizes)
-            return ops.swapaxes(g)
-
-        valid, schedule = require_readable(h), context.schedule
-        if schedule is None or schedule.partitioned:
-            beams = precode(h)
-        else:
-            beams = precode_by_slot(precode, h, schedule.slots)
-        energy = ops.sum(ops.abs2(beams), -1)
-        valid &= tensors.require_finite(result, energy)
-        return DenseBeams(g=ops.swapaxes(ops.normalise(beams)), flagged=energy == 0, valid=valid)
+    def build_from_config(self, config: dict[str, Any]) -> None:
+        super().build_from_config(config)
+        if "inside" not in config and weights.unbuilt(self):
+            # Release 0.1.0 saved the weights of inner layers, but not their shapes.
+            shapes = config.get("shapes_dict", config)  # that of h comes first
+            while isinstance(shapes, dict):
+                shapes = next(filter(None, shapes.values()))
+            _, users, elements = keras.tree.flatten(shapes)[:3]
+            draws = Draws(0, [0])
+            h = draws.complex_normal("channel", (users, elements), self.real_dtype)
+            self.beams(h, draws.uniform("place", (users, 3), 10, 20), noise_power=1.0)

@@ -5,8 +5,11 @@ Kronecker precoder is scored and applied through its factors.
 """
 
 import dataclasses
+from typing import Any
 
-from xlsim.core import ops
+import numpy as np
+
+from xlsim.core import ops, tensors
 from xlsim.core.ops import Tensor
 from xlsim.geometry.view import View
 
@@ -16,21 +19,51 @@ _MOST_TERMS_SCORED = 2
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Beams:
-    """One unit-norm beam for each user; a user without a channel gets a zero beam.
+    """One beam for each user. A precoder hands them on with unit norm, or zero for no channel.
 
     Attributes:
         flagged: [B, U] bool: users that the precoder cannot tell from others, or cannot reach.
         valid: [B] bool: false where XLA, which cannot raise an error, met bad input.
         power: [B, U]: each user's share of its slot's power, if the precoder chooses that too.
+        unit_norm: A promise that the beams have unit norm and the precoder's precision, and that
+            ``flagged`` and ``valid`` are given. It saves the cost of seeing to that. A changed
+            copy does not inherit it.
     """
 
-    flagged: Tensor
-    valid: Tensor
+    flagged: Tensor = False
+    valid: Tensor = True
     power: Tensor | None = None
+    unit_norm: dataclasses.InitVar[bool] = False
+
+    def __post_init__(self, unit_norm: bool) -> None:
+        object.__setattr__(self, "_is_fitted", unit_norm)
 
     def matrix(self) -> Tensor:
         """``g`` [B, M, U]."""
         raise NotImplementedError
+
+    def by_user(self) -> Tensor:
+        """``g`` transposed, [B, U, M]."""
+        return ops.swapaxes(self.matrix())
+
+    def fitted(self, name: str, h: Tensor) -> "Beams":
+        """These beams, checked against the channels ``h`` [B, U, M] and scaled to unit norm."""
+        if vars(self)["_is_fitted"]:
+            return self
+        sizes = {"drops": h.shape[0], "elements": h.shape[2], "users": h.shape[1]}
+        g = tensors.shaped(name, self.matrix(), ops.dtype(h), **sizes)
+        energy = ops.sum(ops.abs2(g), 1)
+        g = ops.scale(g, ops.inverse_root(energy)[:, None])
+        return DenseBeams(g=g, **self._verdict(name, energy))
+
+    def _verdict(self, name: str, energy: Tensor) -> dict[str, Any]:
+        """The fields of fitted beams, from their ``energy`` [B, U] before scaling."""
+        return {
+            "flagged": (energy == 0) | ops.convert(self.flagged, "bool"),
+            "valid": tensors.require_finite(name, energy) & ops.convert(self.valid, "bool"),
+            "power": None if self.power is None else tensors.per_user("power", self.power, energy),
+            "unit_norm": True,
+        }
 
     def effective(self, h: Tensor) -> Tensor:
         """``h @ g`` [B, U, U], for channels [B, U, M] of the precoder's precision."""
@@ -89,6 +122,34 @@ class KroneckerBeams(Beams):
     vertical: Tensor
     horizontal: Tensor
     mixing: Tensor | None = None
+
+    def fitted(self, name: str, h: Tensor) -> Beams:
+        if vars(self)["_is_fitted"]:
+            return self
+        sizes = {"drops": h.shape[0], "users": h.shape[1], "terms": None}
+        vertical = tensors.shaped(
+            f"{name}: vertical", self.vertical, ops.dtype(h), **sizes, rows=None
+        )
+        sizes |= {"terms": vertical.shape[2], "columns": h.shape[2] / vertical.shape[3]}
+        if sizes["columns"] % 1:
+            raise ValueError(
+                f"{name}: vertical has {vertical.shape[3]} rows, which do not divide the "
+                f"{h.shape[2]} elements"
+            )
+        sizes["columns"] = int(sizes["columns"])
+        horizontal = tensors.shaped(f"{name}: horizontal", self.horizontal, ops.dtype(h), **sizes)
+        gram, mixing = separable_gram(vertical, horizontal), self.mixing
+        if mixing is None:
+            energy = ops.diagonal(ops.real(gram))
+            factor = ops.cast(ops.inverse_root(energy), ops.real_dtype(h))
+            vertical = ops.scale(vertical, factor[..., None, None])
+        else:
+            square = {"drops": h.shape[0], "factors": h.shape[1], "users": h.shape[1]}
+            mixing = tensors.shaped(f"{name}: mixing", mixing, "complex128", **square)
+            energy = ops.sum(ops.real(ops.conj(mixing) * ops.matmul(ops.conj(gram), mixing)), 1)
+            mixing = ops.scale(mixing, ops.inverse_root(energy)[:, None])
+        verdict = self._verdict(name, energy)
+        return KroneckerBeams(vertical=vertical, horizontal=horizontal, mixing=mixing, **verdict)
 
     def matrix(self) -> Tensor:
         if self.mixing is None:
@@ -157,6 +218,19 @@ class GroupBeams(KroneckerBeams):
             ops.reshape(own, (-1, own.shape[1], width)),
             transpose_b=True,
         )
+
+
+def separable_gram(vertical: Tensor, horizontal: Tensor) -> Tensor:
+    """[B, U, U] complex128: the Gram matrix of ``sum_t kron(vertical[u, t], horizontal[u, t])``."""
+    _, users, terms, _ = horizontal.shape
+    first, second = (
+        ops.gram(ops.reshape(ops.cast(x, "complex128"), (-1, users * terms, x.shape[-1])))
+        for x in (vertical, horizontal)
+    )
+    if terms == 1:
+        return first * second
+    add_terms = ops.convert(np.repeat(np.eye(users), terms, axis=1))
+    return ops.matmul(add_terms, ops.matmul(first * second, add_terms, transpose_b=True))
 
 
 def unit_beams(gram: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:

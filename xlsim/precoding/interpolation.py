@@ -1,16 +1,10 @@
-"""The rows that SZF measures, and how many of them a user's position calls for."""
-
-import math
+"""The rows that SZF measures, and how well a channel follows from them."""
 
 import numpy as np
 from scipy.interpolate import BarycentricInterpolator
 
 from xlsim.core import ops
 from xlsim.core.ops import Tensor
-from xlsim.geometry.angles import coordinates
-from xlsim.geometry.array import URA
-
-_TOLERANCE = 0.05  # of the interpolated channel at the worst corner of a tile, for the worst user
 
 
 def chebyshev_rows(num_rows: int, rank: int) -> np.ndarray:
@@ -31,26 +25,24 @@ def lagrange_weights(num_rows: int, rows: np.ndarray) -> np.ndarray:
     return polynomials(np.arange(num_rows)).T
 
 
-def needed_rank(array: URA, tiles: list[np.ndarray], positions: Tensor, most: int) -> Tensor:
-    """[B]: the least rank, up to ``most``, that models line-of-sight users at ``positions``.
+def misfits(outer: Tensor, central: Tensor, most: int) -> Tensor:
+    """[B, U, most]: the share of some measured columns' power that ranks 1 to ``most`` miss.
 
-    Against the tile's central column, the phase of its outer column turns by up to ``2 a`` from
-    the bottom row to the top. R Chebyshev nodes follow that to about ``2 (a / 2)^R / R!``.
+    Args:
+        outer: [B, U, N, rows] complex128: columns that the model should predict.
+        central: The same shape: the central column of each one's tile.
+
+    Returns:
+        The shares, which are NaN for a user whose columns are dark and so show nothing.
     """
-    x, y, z = coordinates(ops.stop_gradient(positions)[:, :, None])
-    outer = array.column_y[[tile[end] for tile in tiles for end in (0, -1)]]
-    central = array.column_y[[tile[len(tile) // 2] for tile in tiles for _ in (0, -1)]]
-
-    def lead(height: float) -> Tensor:
-        rest = x * x + (z - height) ** 2
-        to_outer, to_central = (
-            ops.sqrt(rest + (y - ops.convert(c)) ** 2) for c in (outer, central)
-        )
-        return (to_outer - to_central) * (2 * math.pi / array.wavelength)
-
-    top = float(array.row_z[-1])
-    swing = ops.max(
-        ops.maximum(ops.abs(lead(top) - lead(0)), ops.abs(lead(-top) - lead(0))), (1, 2)
-    )
-    limits = [2 * (_TOLERANCE / 2 * math.factorial(r)) ** (1 / r) for r in range(1, most)]
-    return 1 + ops.count(swing[:, None] > ops.convert(np.array(limits, float)))
+    num_rows = outer.shape[-1]
+    interpolation = np.zeros((most, num_rows, num_rows))
+    for rank, table in enumerate(interpolation, 1):
+        rows = chebyshev_rows(num_rows, rank)
+        table[rows] = lagrange_weights(num_rows, rows)
+    relative = ops.scale(outer * ops.conj(central), ops.ratio(1.0, ops.abs2(central)))
+    every_rank = ops.convert(interpolation.swapaxes(0, 1).reshape(num_rows, -1))
+    predicted = ops.matmul(ops.reshape(relative, (-1, num_rows)), every_rank)
+    predicted = ops.reshape(predicted, (-1, *outer.shape[1:3], most, num_rows))
+    missed = ops.sum(ops.abs2(predicted * central[..., None, :] - outer[..., None, :]), (2, 4))
+    return missed / ops.sum(ops.abs2(outer), (2, 3))[..., None]

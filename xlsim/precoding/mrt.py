@@ -10,7 +10,8 @@ from xlsim.precoding.context import Context, require_finite_energy
 class MRT(Precoder):
     """``g = h^H`` with unit columns: the most signal, with no regard for interference."""
 
-    def _design(self, h: Tensor, context: Context) -> Beams:
+    def design(self, h: Tensor, context: Context) -> Beams:
         energy = ops.sum(ops.abs2(h), -1)
         g = ops.swapaxes(ops.normalise(ops.conj(h)))
-        return DenseBeams(g=g, flagged=energy == 0, valid=require_finite_energy(energy))
+        valid = require_finite_energy(energy)
+        return DenseBeams(g=g, flagged=energy == 0, valid=valid, unit_norm=True)

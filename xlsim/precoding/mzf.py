@@ -3,16 +3,17 @@
 import dataclasses
 from typing import Any
 
-from xlsim.core import checks, nullspace, ops
+from xlsim.core import nullspace, ops
 from xlsim.core.ops import Tensor
+from xlsim.core.settings import Axis, Flag
 from xlsim.geometry.array import URA
 from xlsim.geometry.view import View
 from xlsim.precoding.base import Precoder
 from xlsim.precoding.beams import Beams, GroupBeams, KroneckerBeams
 from xlsim.precoding.context import Context, require_readable
 from xlsim.scheduling import subarrays
+from xlsim.scheduling.elevation import ElevationScheduler
 from xlsim.scheduling.schedule import Schedule
-from xlsim.scheduling.scheduler import ElevationScheduler
 
 
 class MZF(Precoder):
@@ -31,15 +32,15 @@ class MZF(Precoder):
     """
 
     def __init__(
-        self, array: URA, align_rows: bool = False, axis: str = "elevation", **kwargs: Any
+        self, array: URA, align_rows: Flag = False, axis: Axis = "elevation", **kwargs: Any
     ) -> None:
         super().__init__(**kwargs)
         self.view = View(array, axis)
         self.array, self.axis = array, axis
-        self.align_rows = checks.flag("align_rows", align_rows)
+        self.align_rows = align_rows
         self.default_scheduler = ElevationScheduler(array, axis=axis, precision=self.precision)
 
-    def _design(self, h: Tensor, context: Context) -> Beams:
+    def design(self, h: Tensor, context: Context) -> Beams:
         view, positions = self.view, context.positions
         if positions is None:
             positions = view.apparent_positions(h)
@@ -86,7 +87,7 @@ def mzf_beams(
         angles = ops.mean(row_elevations, -1)[..., None]
         angles = ops.matmul(subarrays.averaging(ops.same(groups)), angles)
         vertical = ops.normalise(ops.conj(view.steering(ops.sin(angles))))
-        return KroneckerBeams(**factors(vertical), flagged=flagged, valid=valid)
+        return KroneckerBeams(**factors(vertical), flagged=flagged, valid=valid, unit_norm=True)
 
     rows = subarrays.row_masks(schedule.first_row, schedule.num_rows, view.num_rows)
     members = subarrays.membership(groups, rows.shape[1])
@@ -98,4 +99,5 @@ def mzf_beams(
         members=members,
         flagged=flagged | ops.take_per_drop(residual < nullspace.FLAG_BELOW, groups),
         valid=valid,
+        unit_norm=True,
     )

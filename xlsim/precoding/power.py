@@ -1,25 +1,17 @@
 """Power allocation. Each slot has the whole transmit power to share among its users."""
 
-from typing import Any
+from typing import Annotated, Any
 
-from xlsim.core import checks, ops, tensors
-from xlsim.core.layer import Layer
+from xlsim.core import ops, tensors
 from xlsim.core.ops import Tensor
+from xlsim.core.part import Part
+from xlsim.core.settings import Choice
 
 _SQUARINGS = 50
 
 
 def equal(gains: Tensor, noise: Tensor, together: Tensor) -> Tensor:
-    """The same share for each user of a slot.
-
-    Args:
-        gains: [B, U, U] float64: the power gain of beam k at user u, zero between slots.
-        noise: [B, 1]: the noise power over the transmit power.
-        together: [B, U, U] bool: whether two users share a slot.
-
-    Returns:
-        Shares [B, U] that sum to 1 in each slot.
-    """
+    """The same share for each user of a slot. ``PowerRule.allocate`` explains the arguments."""
     return 1 / ops.count(together, dtype="float64")
 
 
@@ -63,16 +55,17 @@ def max_min(gains: Tensor, noise: Tensor, together: Tensor) -> Tensor:
 RULES = {"equal": equal, "water_filling": water_filling, "max_min": max_min}
 
 
-class PowerAllocation(Layer):
-    """Shares the transmit power among the users of each slot.
+class PowerRule(Part):
+    """Shares the transmit power among the users of each slot. A subclass writes ``allocate``."""
 
-    Args:
-        rule: "equal", "water_filling" (most sum rate without interference) or "max_min" (SINR).
-    """
+    def allocate(self, gains: Tensor) -> Tensor:
+        """Weights [B, U] of at least 0. Each slot's power is shared out in proportion to them.
 
-    def __init__(self, rule: str = "equal", **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        self.rule = checks.choice("rule", rule, RULES)
+        ``gains`` [B, U, U] float64 is the power gain of beam k at user u, zero between slots. It
+        may also name ``noise`` [B, 1], the noise power over the transmit power, and ``together``
+        [B, U, U], whether two users share a slot.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define allocate(self, gains)")
 
     def call(
         self, effective: Any, noise_power: Any, tx_power: Any = 1.0, slots: Any = None
@@ -96,7 +89,25 @@ class PowerAllocation(Layer):
         if slots is None:
             slots = ops.full(ops.shape(gains)[:2], 0, "int32")
         together = ops.same(tensors.per_user("slots", slots, gains))
-        shares = RULES[self.rule](
-            ops.keep(gains, together), ops.ratio(noise_power, tx_power), together
-        )
+        known = {"noise": ops.ratio(noise_power, tx_power), "together": together}
+        result = f"the result of {type(self).__name__}.allocate"
+        weights = self._invoke(self.allocate, ops.keep(gains, together), **known)
+        weights = tensors.per_user(result, weights, gains)
+        valid &= tensors.require_power(result, weights)
+        shares = ops.ratio(weights, ops.sum(ops.keep(weights[:, None, :], together), -1))
         return ops.spoil(ops.cast(tx_power * shares, self.real_dtype), valid)
+
+
+class PowerAllocation(PowerRule):
+    """The usual ways to share the transmit power.
+
+    Args:
+        rule: "equal", "water_filling" (most sum rate without interference) or "max_min" (SINR).
+    """
+
+    def __init__(self, rule: Annotated[str, Choice(*RULES)] = "equal", **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.rule = rule
+
+    def allocate(self, gains: Tensor, noise: Tensor, together: Tensor) -> Tensor:  # type: ignore[override]
+        return RULES[self.rule](gains, noise, together)

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from xlsim.core import checks
 from xlsim.core.ops import Tensor
+from xlsim.core.settings import Regularization
 from xlsim.precoding.context import Context
 from xlsim.precoding.span import Combination, SpanPrecoder, regularised_inverse
 
@@ -16,9 +16,9 @@ class RZF(SpanPrecoder):
             ``noise_power / tx_power``.
     """
 
-    def __init__(self, regularization: float | None = None, **kwargs: Any) -> None:
+    def __init__(self, regularization: Regularization = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.regularization = checks.regularization(regularization)
+        self.regularization: Any = None if regularization == "mmse" else regularization
 
     def _combine(self, gram: Tensor, context: Context, num_elements: int) -> Combination:
         return regularised_inverse(gram, context, num_elements, self.regularization)

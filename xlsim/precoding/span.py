@@ -25,7 +25,7 @@ class SpanPrecoder(Precoder):
         """The weights for a Gram matrix that is zero between users of different slots."""
         raise NotImplementedError
 
-    def _design(self, h: Tensor, context: Context) -> Beams:
+    def design(self, h: Tensor, context: Context) -> Beams:
         gram = ops.gram(h)
         energy = ops.diagonal(ops.real(gram))
         valid = require_finite_energy(energy)
@@ -38,6 +38,7 @@ class SpanPrecoder(Precoder):
             flagged=(energy == 0) | found.flagged,
             valid=valid & found.valid,
             power=found.power,
+            unit_norm=True,
         )
 
 

@@ -1,21 +1,26 @@
 """Separable zero-forcing."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
-from xlsim.core import checks, ops, tensors
+from xlsim.channel import waves
+from xlsim.core import ops, tensors
 from xlsim.core.ops import Tensor
+from xlsim.core.settings import AtMost, Count, Integer, Regularization, WordOr
 from xlsim.geometry.array import URA
 from xlsim.geometry.view import View
 from xlsim.precoding.base import Precoder
-from xlsim.precoding.beams import Beams, KroneckerBeams, unit_beams
+from xlsim.precoding.beams import Beams, KroneckerBeams, separable_gram, unit_beams
 from xlsim.precoding.context import Context, require_readable
-from xlsim.precoding.interpolation import chebyshev_rows, lagrange_weights, needed_rank
+from xlsim.precoding.interpolation import chebyshev_rows, lagrange_weights, misfits
 from xlsim.precoding.span import regularised_inverse
 
 MOST_AUTO_RANK = 8
 _FADED = 1e-4  # below this share of its row's mean power, an entry of the column is no reference
+_LEAK = 0.1  # "auto" lets the model's error leak this share of the noise power
+_FLAG_ABOVE = 1e-3  # the share of a user's power that the highest rank may miss
+_USUAL_SINR = 1e4  # what "auto" plans for where it does not know the noise
 
 
 class SZF(Precoder):
@@ -28,8 +33,9 @@ class SZF(Precoder):
 
     Args:
         array: The base station's array.
-        rank: The number of rows read, or "auto": for each drop, as many as the users' positions
-            call for, up to 8 (always 8 without positions).
+        rank: The number of rows read, or "auto": for each drop, the least up to 8 that predicts
+            the outer columns of each tile, which are then read too. A user whose columns no rank
+            predicts is flagged.
         regularization: As for ``RZF``: added to the Gram matrix, and None for the MMSE value.
         tiles: The number of side-by-side tiles, each modelled about its own central column.
     """
@@ -37,59 +43,83 @@ class SZF(Precoder):
     def __init__(
         self,
         array: URA,
-        rank: int | str = 1,
-        regularization: float | None = 0.0,
-        tiles: int = 1,
+        rank: Annotated[int | str, WordOr("auto", Integer()), AtMost("array.num_vertical")] = 1,
+        regularization: Regularization = 0.0,
+        tiles: Annotated[Count, AtMost("array.num_horizontal")] = 1,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         self.view = View(array, "elevation")
-        self.array = array
-        self.rank: int | str = (
-            checks.choice("rank", rank, ("auto",))
-            if isinstance(rank, str)
-            else checks.integer("rank", rank, at_most=array.num_vertical)
-        )
-        self.regularization = checks.regularization(regularization)
-        self.tiles = checks.integer("tiles", tiles, at_most=array.num_horizontal)
+        self.array, self.rank, self.tiles = array, rank, tiles
+        self.regularization: Any = None if regularization == "mmse" else regularization
 
-    def ranks(self, positions: Any) -> Tensor:
-        """[B]: the rank that "auto" takes for users at ``positions`` [B, U, 3]."""
-        most = min(MOST_AUTO_RANK, self.array.num_vertical)
-        return needed_rank(self.array, self._tiles(), tensors.as_positions(positions), most)
+    def ranks(
+        self, positions: Any = None, *, h: Any = None, noise_power: Any = None, tx_power: Any = None
+    ) -> Tensor:
+        """[B]: the rank that "auto" takes for ``h``, or for line of sight to ``positions``."""
+        if h is None:
+            front = waves.spherical(self.array, tensors.as_positions(positions))
+            h = ops.phasor(front.path_length / -self.array.wavelength, "float64")
+            h = front.flatten(h, self.array)
+        h = tensors.as_channel(h, self.complex_dtype, self.array.num_elements)
+        context = Context.check("SZF", h, None, None, noise_power, tx_power)
+        return self._choose(self.view.grid(h), context)[0]
 
     def _tiles(self) -> list[np.ndarray]:
         return np.array_split(np.arange(self.array.num_horizontal), self.tiles)
 
-    def _read_rows(self, grid: Tensor, positions: Tensor | None) -> tuple[Tensor, Tensor]:
+    def _choose(self, grid: Tensor, context: Context) -> tuple[Tensor, Tensor, Tensor]:
+        """Each drop's rank [B], the users [B, U] that no rank fits, and the valid drops [B]."""
+        most, tiles = min(MOST_AUTO_RANK, self.array.num_vertical), self._tiles()
+        outer, central = (
+            ops.stop_gradient(ops.cast(ops.swapaxes(ops.take(grid, columns, -1)), "complex128"))
+            for columns in (
+                [int(tile[end]) for tile in tiles for end in (0, -1)],
+                [int(tile[len(tile) // 2]) for tile in tiles for _ in (0, -1)],
+            )
+        )
+        missed = misfits(outer, central, most)
+        # What the model misses of a channel, all beams together leak to that user at the worst.
+        allowed: Any = _LEAK / _USUAL_SINR
+        if context.noise_power is not None:
+            gain = ops.mean(ops.abs2(central), (2, 3)) * self.array.num_elements
+            sharing = ops.count(context.together, dtype="float64")
+            allowed = _LEAK * ops.ratio(context.noise_to_power() * sharing, gain)[..., None]
+            allowed = ops.minimum(allowed, _FLAG_ABOVE)
+        fits = ops.all(missed <= allowed, 1) | (ops.arange(most) == most - 1)
+        ranks = ops.min(ops.where(fits, ops.arange(most), most), -1) + 1
+        unfit = (missed[..., -1] > _FLAG_ABOVE) & (ranks == most)[:, None]
+        return ranks, unfit, require_readable(outer)
+
+    def _read_rows(self, grid: Tensor, ranks: Tensor | None) -> tuple[Tensor, Tensor]:
         """The measured rows [B, U, R, columns], and their weights [B or 1, 1, R, rows]."""
         num_rows = self.array.num_vertical
-        most = self.rank if isinstance(self.rank, int) else min(MOST_AUTO_RANK, num_rows)
-        if self.rank != "auto" or positions is None:
-            rows = chebyshev_rows(num_rows, most)
-            return ops.take(grid, rows, 2), ops.convert(
-                lagrange_weights(num_rows, rows)[None, None]
-            )
+        if ranks is None:
+            rows = chebyshev_rows(num_rows, int(self.rank))
+            weights = lagrange_weights(num_rows, rows)[None, None]
+            return ops.take(grid, rows, 2), ops.convert(weights)
         # Shapes are fixed, so a drop of lower rank repeats its rows, with no weight.
+        most = min(MOST_AUTO_RANK, num_rows)
         choices = [chebyshev_rows(num_rows, rank) for rank in range(1, most + 1)]
         weights = np.zeros((most, 1, most, num_rows))
         for table, rows in zip(weights, choices, strict=True):
             table[0, : len(rows)] = lagrange_weights(num_rows, rows)
-        choice = self.ranks(positions) - 1
-        chosen = ops.take(ops.convert([np.resize(rows, most) for rows in choices]), choice, 0)
-        return ops.take_per_drop(grid, chosen, 2), ops.take(ops.convert(weights), choice, 0)
+        chosen = ops.take(ops.convert([np.resize(rows, most) for rows in choices]), ranks - 1, 0)
+        return ops.take_per_drop(grid, chosen, 2), ops.take(ops.convert(weights), ranks - 1, 0)
 
-    def _design(self, h: Tensor, context: Context) -> Beams:
+    def design(self, h: Tensor, context: Context) -> Beams:
         grid, num_columns = self.view.grid(h), self.array.num_horizontal
-        rows, weights = self._read_rows(grid, context.positions)
-        valid, rows = require_readable(rows), ops.cast(rows, "complex128")
+        is_auto = self.rank == "auto"
+        ranks, unfit, valid = self._choose(grid, context) if is_auto else (None, False, True)
+        rows, weights = self._read_rows(grid, ranks)
+        valid, rows = require_readable(rows) & valid, ops.cast(rows, "complex128")
         verticals, horizontals, grams, faded = [], [], [], []
         for tile in self._tiles():
             column = ops.take(grid, int(tile[len(tile) // 2]), -1)
             valid &= require_readable(column)
             vertical = ops.scale(ops.cast(column, "complex128")[:, :, None], weights)
             horizontal, weak = _relative_to_centre(ops.take(rows, tile, -1))
-            grams.append(_separable_gram(vertical, horizontal))
+            grams.append(separable_gram(vertical, horizontal))
             faded.append(weak)
             verticals.append(vertical)
             inside = ops.convert(np.isin(np.arange(num_columns), tile))
@@ -103,8 +133,9 @@ class SZF(Precoder):
             vertical=ops.cast(ops.conj(ops.concatenate(verticals, 2)), self.complex_dtype),
             horizontal=ops.cast(ops.conj(ops.concatenate(horizontals, 2)), self.complex_dtype),
             mixing=unit_beams(gram, found.weights)[0],
-            flagged=found.flagged | unreached | ops.any(ops.stack(faded, -1), -1),
+            flagged=found.flagged | unreached | ops.any(ops.stack(faded, -1), -1) | unfit,
             valid=valid & found.valid,
+            unit_norm=True,
         )
 
 
@@ -114,15 +145,3 @@ def _relative_to_centre(rows: Tensor) -> tuple[Tensor, Tensor]:
     power, floor = ops.abs2(centre), _FADED * ops.mean(ops.abs2(rows), -1, keepdims=True)
     reciprocal = ops.scale(ops.conj(centre), ops.ratio(1.0, ops.maximum(power, floor)))
     return rows * reciprocal, ops.any(power < floor, (2, 3))
-
-
-def _separable_gram(vertical: Tensor, horizontal: Tensor) -> Tensor:
-    """[B, U, U]: the Gram matrix of ``sum_r kron(vertical[u, r], horizontal[u, r])``."""
-    _, users, rank, _ = horizontal.shape
-    first, second = (
-        ops.gram(ops.reshape(x, (-1, users * rank, x.shape[-1]))) for x in (vertical, horizontal)
-    )
-    if rank == 1:
-        return first * second
-    add_terms = ops.convert(np.repeat(np.eye(users), rank, axis=1))
-    return ops.matmul(add_terms, ops.matmul(first * second, add_terms, transpose_b=True))

@@ -1,9 +1,10 @@
 """Tensor zero-forcing."""
 
-from typing import Any
+from typing import Annotated, Any
 
-from xlsim.core import checks, nullspace, ops
+from xlsim.core import nullspace, ops
 from xlsim.core.ops import Tensor
+from xlsim.core.settings import Axis, Choice
 from xlsim.geometry.array import URA
 from xlsim.geometry.view import View
 from xlsim.precoding.base import Precoder
@@ -28,18 +29,17 @@ class TZF(Precoder):
     def __init__(
         self,
         array: URA,
-        reference: str = "centre",
-        form: str = "horizontal",
-        axis: str = "elevation",
+        reference: Annotated[str, Choice("centre", "first")] = "centre",
+        form: Annotated[str, Choice("horizontal", "general")] = "horizontal",
+        axis: Axis = "elevation",
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         self.view = View(array, axis)
         self.array, self.axis = array, axis
-        self.reference = checks.choice("reference", reference, ("centre", "first"))
-        self.form = checks.choice("form", form, ("horizontal", "general"))
+        self.reference, self.form = reference, form
 
-    def _design(self, h: Tensor, context: Context) -> Beams:
+    def design(self, h: Tensor, context: Context) -> Beams:
         view, central, general = self.view, self.reference == "centre", self.form == "general"
         column = ops.take(view.grid(h), view.num_columns // 2 if central else 0, -1)
         row = ops.take(view.grid(h), view.num_rows // 2 if central else 0, -2)
@@ -54,6 +54,7 @@ class TZF(Precoder):
             horizontal=ops.cast(horizontal, self.complex_dtype),
             flagged=(residual < nullspace.FLAG_BELOW) | ops.all(ops.abs2(column) == 0, -1),
             valid=valid,
+            unit_norm=True,
         )
 
 

@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from xlsim.core import checks, nullspace, ops
+from xlsim.core import nullspace, ops
 from xlsim.core.ops import Tensor
+from xlsim.core.settings import Count
 from xlsim.precoding.beams import unit_beams
 from xlsim.precoding.context import Context
 from xlsim.precoding.span import Combination, SpanPrecoder, regularised_inverse
@@ -21,9 +22,9 @@ class WMMSE(SpanPrecoder):
         iterations: The number of steps, each about the cost of inverting the Gram matrix.
     """
 
-    def __init__(self, iterations: int = 20, **kwargs: Any) -> None:
+    def __init__(self, iterations: Count = 20, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.iterations = checks.integer("iterations", iterations)
+        self.iterations = iterations
 
     def _combine(self, gram: Tensor, context: Context, num_elements: int) -> Combination:
         start = regularised_inverse(gram, context, num_elements, None)

@@ -46,8 +46,7 @@ def predicted_sum_rate(
     zero-forcing gain ``columns - group size + 1``, and to receive other groups' beams with gain 1.
     """
     members, angles = subarrays.membership(groups, max_groups), ops.mean(row_elevations, -1)
-    num_rows = exact_partition(ops.count(members), view.num_rows)
-    first_row = subarrays.stack_by_elevation(num_rows, members, angles)
+    first_row, num_rows = subarrays.bands(exact_partition, members, angles, view.num_rows)
     rows = subarrays.row_masks(first_row, num_rows, view.num_rows)
     beams, _ = subarrays.elevation_beams(view, row_elevations, members, rows)
     waves = view.steering(ops.sin(angles)[..., None])

@@ -7,16 +7,28 @@ import numpy as np
 
 from xlsim.core import ops, tensors
 from xlsim.core.ops import Tensor
+from xlsim.geometry.angles import coordinates, length
 
 
-def given_groups(labels: Any, like: Tensor) -> tuple[Tensor, Tensor]:
+def given_groups(labels: Any, like: Tensor, name: str = "groups") -> tuple[Tensor, Tensor]:
     """Number the caller's labels 0, 1, ... in ascending order. Returns [B, U], and [B] valid."""
-    labels = tensors.per_user("groups", labels, like)
+    labels = tensors.per_user(name, labels, like)
     whole = ops.is_finite(labels) & (labels >= 0) & (labels == ops.floor(labels))
-    valid = ops.require(whole, "groups must be integers of at least 0", labels)
+    valid = ops.require(whole, f"{name} must be integers of at least 0", labels)
     first_of_its_group = ~ops.any(ops.same(labels) & ops.precedes(labels), -1)
     smaller = labels[:, None, :] < labels[:, :, None]
     return ops.count(smaller & first_of_its_group[:, None, :]), valid
+
+
+def untied(elevations: Tensor, positions: Tensor) -> Tensor:
+    """Elevations [B, U, rows], each user's moved by about a nanoradian that its place decides.
+
+    Users at one height have equal elevations, and so may groups. Rounding, labels or the order of
+    the users would then decide who comes first. The terms are uneven so that no symmetry survives.
+    """
+    (_, y, z), distance = coordinates(positions), length(positions)
+    side = ops.ratio(y + 0.73 * z, distance)
+    return elevations + 1e-9 * (side + 0.37 * side * side + 0.11 * ops.log1p(distance))[..., None]
 
 
 def sort_angles(angles: Tensor) -> tuple[Tensor, Tensor]:

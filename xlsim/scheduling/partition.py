@@ -66,3 +66,6 @@ def _hand_out(start: Tensor, sizes: Tensor, total: int) -> Tensor:
         requests = ops.maximum(reached - have[:, j, None, None], 0.0)
         served_before += ops.keep(requests, users[:, j, None, None] > 0)
     return start + ops.keep(ops.count(served_before < spare), sizes > 0)
+
+
+SOLVERS = {"exact": exact_partition, "pulp": pulp_partition}

@@ -1,5 +1,7 @@
 """The sub-arrays of a shared slot: where they lie, and the beams that keep them apart."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from xlsim.core import nullspace, ops
@@ -17,10 +19,20 @@ def averaging(mask: Tensor) -> Tensor:
     return ops.keep(ops.ratio(1.0, ops.count(mask, dtype="float64"))[..., None], mask)
 
 
-def stack_by_elevation(num_rows: Tensor, members: Tensor, angles: Tensor) -> Tensor:
-    """[B, G]: the first row of each sub-array, the group of lowest mean angle at the bottom."""
+def bands(
+    solver: Callable[[Tensor, int], Tensor], members: Tensor, angles: Tensor, total: int
+) -> tuple[Tensor, Tensor]:
+    """[B, G]: the first row and the height of each sub-array, from ``total`` rows.
+
+    The group of lowest mean angle lies at the bottom. The solver meets the groups in that order,
+    so the lowest also wins a tie for a spare row, whatever its label.
+    """
     below = ops.precedes(ops.sum(averaging(members) * angles[:, None, :], -1))
-    return ops.keep(ops.sum(ops.keep(num_rows[:, None, :], below), -1), num_rows > 0)
+    places = ops.count(below)
+    is_at = membership(places, members.shape[1])
+    sizes = ops.sum(ops.keep(ops.count(members)[:, None, :], is_at), -1)
+    num_rows = ops.take_per_drop(solver(sizes, total), places)
+    return ops.keep(ops.sum(ops.keep(num_rows[:, None, :], below), -1), num_rows > 0), num_rows
 
 
 def row_masks(first_row: Tensor, num_rows: Tensor, total: int) -> Tensor:
@@ -44,7 +56,10 @@ def elevation_beams(
     Returns:
         Unit-norm beams [B, G, rows] complex128, and the share [B, G] of the gain that is left.
     """
-    size = rows.shape[1]
+    # From the bottom up, so that labels do not decide who gives way among groups that coincide.
+    size, places = rows.shape[1], ops.ranks(ops.argmin(-ops.cast(rows, "int32"), -1))
+    upwards = ops.argmin(-ops.cast(membership(places, size), "int32"), -1)
+    members, rows = ops.take_per_drop(members, upwards), ops.take_per_drop(rows, upwards)
     by_group = ops.matmul(averaging(members), row_elevations)
     seen = ops.matmul(by_group, averaging(rows), transpose_b=True)  # [B, group, sub-array]
     waves = view.steering(ops.matmul(ops.sin(seen), ops.cast(rows, "float64")))
@@ -56,4 +71,5 @@ def elevation_beams(
     weights = ops.reshape(ops.swapaxes(inverse), (-1, size * size, size))
     weights = ops.take(weights, np.arange(size) * (size + 1), axis=1)
     beams = ops.normalise(ops.keep(ops.matmul(weights, ops.conj(waves)), rows))
-    return beams, ops.diagonal(ops.reshape(residual, (-1, size, size)))
+    residual = ops.diagonal(ops.reshape(residual, (-1, size, size)))
+    return ops.take_per_drop(beams, places), ops.take_per_drop(residual, places)

@@ -10,11 +10,11 @@ from typing import Any
 from tqdm import tqdm
 
 import xlsim
+from xlsim.core.quantities import quantity
 from xlsim.study import config, figures, folder
 from xlsim.study.execution import Execution
 from xlsim.study.fields import whole_number
 from xlsim.study.inputs.text import StudyWarning
-from xlsim.study.inputs.units import quantity
 
 _RESUME = "Finished chunks are kept, and the same command resumes."
 

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from xlsim.study.inputs.units import expand_range
+from xlsim.core.quantities import expand_range
 from xlsim.study.inputs.yaml_file import Document, Keys, parse_yaml
 
 Model = TypeVar("Model", bound=BaseModel)

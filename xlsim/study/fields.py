@@ -15,7 +15,7 @@ from pydantic import (
     model_validator,
 )
 
-from xlsim.study.inputs import units
+from xlsim.core import quantities as units
 from xlsim.study.inputs.text import digest, suggest
 
 _Item = TypeVar("_Item")

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_serializer, model_validator
 
+from xlsim.core.quantities import quantity
 from xlsim.study.fields import (
     Angle,
     BadKeyError,
@@ -20,7 +21,6 @@ from xlsim.study.fields import (
     whole_number,
 )
 from xlsim.study.inputs.text import suggest
-from xlsim.study.inputs.units import quantity
 
 # Each precoder's class, and the keys of a scheme that go to its constructor.
 PRECODERS = {

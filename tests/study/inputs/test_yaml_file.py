@@ -1,6 +1,6 @@
 import pytest
 
-from xlsim.study.inputs.units import expand_range, quantity
+from xlsim.core.quantities import expand_range, quantity
 from xlsim.study.inputs.yaml_file import parse_yaml, read_yaml
 
 

@@ -6,6 +6,7 @@ time. So, while compiling, complex tensors are moved and multiplied as two real 
 """
 
 import builtins
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -174,9 +175,26 @@ def slope_angle(rise: Tensor, run: Tensor) -> Tensor:
     return 4 * polynomials.atan(rise / run)
 
 
+def _product(a: Tensor, b: Tensor, transpose_b: bool) -> Tensor:
+    """``tf.matmul`` with all its digits.
+
+    Recent GPUs multiply float32 matrices with 11 bits (TF32), which leaves no nulls. The only
+    switch is for the whole process, so while that is on our products are made in 64 bits.
+    """
+    wide = {"float32": "float64", "complex64": "complex128"}.get(a.dtype.name)
+    if wide and tf.config.experimental.tensor_float_32_execution_enabled() and _has_gpu():
+        exact = tf.matmul(tf.cast(a, wide), tf.cast(b, wide), transpose_b=transpose_b)
+        return tf.cast(exact, a.dtype)
+    return tf.matmul(a, b, transpose_b=transpose_b)
+
+
+def _has_gpu() -> bool:
+    return bool(tf.config.get_visible_devices("GPU"))
+
+
 def matmul(a: Tensor, b: Tensor, transpose_b: bool = False) -> Tensor:
     """``a @ b`` or ``a @ b.T``. Either may be real and the other complex."""
-    product = functools.partial(tf.matmul, transpose_b=transpose_b)
+    product = functools.partial(_product, transpose_b=transpose_b)
     if a.dtype.is_complex and not b.dtype.is_complex:
         return complex(product(real(a), b), product(imag(a), b))
     if b.dtype.is_complex and not a.dtype.is_complex:
@@ -199,13 +217,22 @@ def gram(h: Tensor) -> Tensor:
     if is_compiling() and length > _LONGEST and blocks:
         h = swapaxes(reshape(h, (-1, users, blocks[0], length // blocks[0])), 1, 2)
     both = real(h) + imag(h)
-    sums, mixed = (tf.matmul(*x, transpose_b=True) for x in ((both, both), (real(h), imag(h))))
+    sums, mixed = (_product(*x, transpose_b=True) for x in ((both, both), (real(h), imag(h))))
     if len(h.shape) == 4:
         sums, mixed = sum(sums, 1), sum(mixed, 1)
     return complex(sums - mixed - swapaxes(mixed), swapaxes(mixed) - mixed)
 
 
 # Control
+
+
+on_device = contextlib.nullcontext  # a scope in which Keras uses a device that has float64
+eagerly = tf.init_scope  # a scope that runs at once, even while a function is traced
+
+
+def entry(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Mark a way into xlsim. It runs ``on_device``, and AutoGraph leaves it as it is written."""
+    return tf.autograph.experimental.do_not_convert(function)
 
 
 def is_eager() -> bool:

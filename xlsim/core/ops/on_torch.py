@@ -1,6 +1,8 @@
 """The primitives on PyTorch. ``on_tensorflow`` documents them."""
 
 import builtins
+import contextlib
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -37,7 +39,14 @@ stop_gradient = torch.detach
 where = torch.where
 xor = torch.bitwise_xor
 
-_DEVICE = keras.ops.zeros(()).device
+
+def usable_device(default: Any) -> Any:
+    """Keras's device, or the CPU in place of Apple's GPU, which has no float64."""
+    return torch.device("cpu") if default.type == "mps" else default
+
+
+_KERAS_DEVICE = keras.ops.zeros(()).device
+_DEVICE = usable_device(_KERAS_DEVICE)
 
 
 def _reduction(native: Callable[..., Tensor]) -> Callable[..., Tensor]:
@@ -70,7 +79,7 @@ def convert(x: Any, dtype: str | None = None) -> Tensor:
         x = torch.stack([convert(part, dtype) for part in x])
     elif not is_tensor(x):
         x = torch.from_numpy(np.require(x, requirements=["C", "W"]))
-    return x.to(_DEVICE, getattr(torch, dtype) if dtype else None)
+    return x.to(_DEVICE).to(getattr(torch, dtype) if dtype else x.dtype)
 
 
 def to_numpy(x: Any) -> np.ndarray:
@@ -135,14 +144,32 @@ def unit_circle(turns: Tensor) -> Tensor:
 
 def matmul(a: Tensor, b: Tensor, transpose_b: bool = False) -> Tensor:
     common = torch.promote_types(a.dtype, b.dtype)
-    return a.to(common) @ (b.mT if transpose_b else b).to(common)
+    is_tf32 = a.is_cuda and torch.backends.cuda.matmul.fp32_precision == "tf32"
+    exact = torch.promote_types(common, torch.float64) if is_tf32 else common
+    return (a.to(exact) @ (b.mT if transpose_b else b).to(exact)).to(common)
 
 
 def gram(h: Tensor) -> Tensor:
-    return h @ h.mH
+    return matmul(h, h.mH)
 
 
 # Control
+
+
+eagerly = torch.no_grad
+
+
+def on_device() -> Any:
+    return contextlib.nullcontext() if _DEVICE == _KERAS_DEVICE else keras.device(str(_DEVICE))
+
+
+def entry(function: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(function)
+    def entered(*args: Any, **kwargs: Any) -> Any:
+        with on_device():
+            return function(*args, **kwargs)
+
+    return entered
 
 
 def is_eager() -> bool:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from xlsim.study.inputs import units
+from xlsim.core import quantities as units
 from xlsim.study.inputs.text import read_text, warn
 
 MAX_BYTES = 128e6

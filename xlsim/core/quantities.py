@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-import xlsim
+from xlsim.core.checks import doubt
 
 MAX_RANGE_LENGTH = 10_000
 _MAX_EXPONENT = 30
@@ -20,6 +20,14 @@ UNITS: dict[str, dict[str, float | None]] = {
     "power": {"W": 1, "kW": 1e3, "mW": 1e-3, "uW": 1e-6, "dBm": None, "dBW": None},
     "level": {"dB": 1},
     "size": {"kB": 1e3, "MB": 1e6, "GB": 1e9, "MiB": 2**20, "GiB": 2**30},
+}
+KINDS = {
+    "": "number",
+    "m": "length",
+    "deg": "angle",
+    "Hz": "frequency",
+    "W": "power",
+    "dB": "level",
 }
 _SPELLINGS = {
     r"met(er|re)s?": "m",
@@ -87,7 +95,7 @@ def convert(value: float, unit: str, kind: str) -> float:
     if factor is None:
         if abs(value) > 10 * _MAX_EXPONENT:
             raise ValueError(f"{value:g} {name} is beyond the limit of ±{10 * _MAX_EXPONENT} dB")
-        return float(xlsim.dbm_to_watts(value + (30 if name == "dBW" else 0)))
+        return 10 ** ((value - (30 if name == "dBm" else 0)) / 10)
     # Rounding makes "7 cm" the very same number as 0.07.
     return value if factor == 1 else float(f"{value * factor:.15g}")
 
@@ -102,7 +110,15 @@ def number_and_unit(value: Any) -> tuple[float, str]:
         raise ValueError(
             f"{value!r} is ambiguous; write {digits.replace(',', '')} or {digits.replace(',', '.')}"
         )
-    return to_float(digits, mark or "."), unit
+    number = to_float(digits, mark or ".")
+    if may_be_several(digits):
+        doubt(f"{value!r} is read as the one number {number:g}; several need commas between them")
+    return number, unit
+
+
+def may_be_several(text: str) -> bool:
+    """Whether spaces may part numbers, as in "50 100", and not thousands, as in "10 000"."""
+    return bool(re.search(r"\d +[1-9]", text)) and not re.search(r"\d +0\d\d", text)
 
 
 def quantity(value: Any, kind: str) -> float:

@@ -1,16 +1,18 @@
-"""The channel layers."""
+"""The channels that follow from geometry: spherical and plane waves, with point scatterers."""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Annotated, Any
 
 from xlsim.channel import gains, waves
+from xlsim.channel.base import Channel, Paths
 from xlsim.channel.scatterers import Scatterers, bounces, direct_share, place
 from xlsim.channel.visibility import VisibilityRegions, visible
 from xlsim.core import checks, ops, tensors
-from xlsim.core.layer import Layer, saveable
+from xlsim.core.layer import saveable
 from xlsim.core.ops import Tensor
-from xlsim.core.randomness import DropCounter
+from xlsim.core.randomness import Draws
+from xlsim.core.settings import Choice, Flag
 from xlsim.geometry.angles import length
 from xlsim.geometry.array import URA
 
@@ -18,21 +20,7 @@ saveable(Scatterers)
 saveable(VisibilityRegions)
 
 
-class Paths(NamedTuple):
-    """The paths of a channel, the direct one first. Each field is [B, U, paths, M].
-
-    Attributes:
-        gain: Complex, with the carrier phase. Its sum over the paths is ``h``.
-        length: In metres, float64.
-        rate: The growth of ``length`` in metres per second, or None without velocities.
-    """
-
-    gain: Tensor
-    length: Tensor
-    rate: Tensor | None
-
-
-class Channel(Layer):
+class GeometricChannel(Channel):
     """What the spherical-wave and plane-wave channels share: all but the wavefront."""
 
     wavefront: Callable[[URA, Tensor], waves.Wavefront]
@@ -40,26 +28,24 @@ class Channel(Layer):
     def __init__(
         self,
         array: URA,
-        path_loss: bool = False,
-        pattern: str = "isotropic",
+        path_loss: Flag = False,
+        pattern: Annotated[str, Choice(*gains.PATTERNS)] = "isotropic",
         visibility: VisibilityRegions | None = None,
         scatterers: Scatterers | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(**kwargs)
-        self.array = checks.instance("array", array, URA)
-        self.path_loss = checks.flag("path_loss", path_loss)
-        self.pattern = checks.choice("pattern", pattern, gains.PATTERNS)
         self.visibility = checks.instance("visibility", visibility, VisibilityRegions, True)
         self.scatterers = checks.instance("scatterers", scatterers, Scatterers, True)
-        self.counter = DropCounter() if visibility or scatterers else None
+        super().__init__(array, **kwargs)
+        self.path_loss, self.pattern = path_loss, pattern
 
-    def call(self, positions: Any, first_drop: Any = None) -> Tensor:
-        """Positions [B, U, 3] in metres to channels [B, U, M].
+    @property
+    def is_random(self) -> bool:
+        is_extended = type(self).propagate is not GeometricChannel.propagate
+        return bool(self.visibility or self.scatterers or (is_extended and super().is_random))
 
-        The random parts use the next drops, or those numbered from ``first_drop``.
-        """
-        positions, drops = self._prepare(positions, first_drop)
+    def propagate(self, positions: Tensor, draws: Draws | None = None) -> Tensor:
+        positions, drops = self._prepare(positions, draws)
         h = self._respond(self.wavefront(self.array, positions))
         if self.scatterers:
             _, _, coefficients, responses = self._scatter(h, positions, drops)
@@ -70,47 +56,45 @@ class Channel(Layer):
 
     def paths(self, positions: Any, velocities: Any = None, first_drop: Any = None) -> Paths:
         """The same channel path by path, for users with ``velocities`` [B, U, 3] in m/s."""
-        positions, drops = self._prepare(positions, first_drop)
+        positions = tensors.as_positions(positions)
+        positions = ops.spoil(positions, tensors.require_finite("positions", positions))
+        draws = self._draws(ops.shape(positions)[0], first_drop)
+        positions, drops = self._prepare(positions, draws)
         front = self.wavefront(self.array, positions)
         h = self._respond(front)
-        gain = [math.sqrt(direct_share(self.scatterers)) * h[:, :, None]]
-        lengths = [front.flatten(front.path_length, self.array)[:, :, None]]
-        rates = []
-        if velocities is not None:
-            velocities = tensors.as_positions(velocities, positions, "velocities")
-            velocities = ops.spoil(velocities, tensors.require_finite("velocities", velocities))
-            rates.append(front.flatten(waves.path_rate(front, velocities), self.array)[:, :, None])
+        direct = math.sqrt(direct_share(self.scatterers)) * h
+        gain, lengths, rate = self._direct(direct, front, velocities)
         if self.scatterers:
             front, legs, coefficients, responses = self._scatter(h, positions, drops)
-            gain.append(coefficients[..., None] * responses[:, None])
-            first_legs = front.flatten(front.path_length, self.array)[:, None]
-            lengths.append(first_legs + length(legs)[..., None])
-            if rates:
-                rate = ops.ratio(ops.sum(legs * velocities[:, :, None], -1), length(legs))
-                rates.append(ops.broadcast_to(rate[..., None], ops.shape(lengths[-1])))
-        gains_ = ops.concatenate(gain, 2)
+            gain = ops.concatenate([gain, coefficients[..., None] * responses[:, None]], 2)
+            bent = front.flatten(front.path_length, self.array)[:, None] + length(legs)[..., None]
+            lengths = ops.concatenate([lengths, bent], 2)
+            if rate is not None:
+                along = ops.sum(legs * ops.convert(velocities, "float64")[:, :, None], -1)
+                along = ops.broadcast_to(ops.ratio(along, length(legs))[..., None], ops.shape(bent))
+                rate = ops.concatenate([rate, along], 2)
         if self.visibility:
             seen = visible(self.visibility, self.array, drops, h.shape[1])
-            gains_ = ops.keep(gains_, seen[:, :, None])
-        return Paths(
-            gains_, ops.concatenate(lengths, 2), ops.concatenate(rates, 2) if rates else None
-        )
+            gain = ops.keep(gain, seen[:, :, None])
+        return Paths(gain, lengths, rate)
 
     def _needs_direction(self) -> bool:
         return self.path_loss or self.pattern != "isotropic"
 
-    def _prepare(self, positions: Any, first_drop: Any) -> tuple[Tensor, Tensor]:
+    def _prepare(self, positions: Tensor, draws: Draws | None) -> tuple[Tensor, Tensor]:
         """The checked positions, and the numbers of their drops."""
-        positions = tensors.as_positions(positions)
-        valid = tensors.require_finite("positions", positions)
+        if draws is None and (self.visibility or self.scatterers):
+            raise ValueError(
+                f"{type(self).__name__} has random parts, so its propagate must name draws and "
+                "pass them on: super().propagate(positions, draws)"
+            )
         distance, limit = length(positions), waves.MAX_WAVELENGTHS * self.array.wavelength
         rule = f"a user's range must be at most {limit:.3g} m, where float64 loses the phase"
-        valid &= ops.require(distance <= limit, rule, distance)
+        valid = ops.require(distance <= limit, rule, distance)
         if self._needs_direction():
             gap = waves.distance_to_panel(self.array, positions)
             valid &= ops.require(gap > 0, "a user's distance from the panel must be above 0", gap)
-        drops = self.counter(ops.shape(positions)[0], first_drop) if self.counter else None
-        return ops.spoil(positions, valid), drops
+        return ops.spoil(positions, valid), draws and draws.drops
 
     def _respond(self, front: waves.Wavefront) -> Tensor:
         """[B, N, M]: ``sqrt(gain) exp(-j 2 pi r / wavelength)``."""
@@ -130,7 +114,7 @@ class Channel(Layer):
         return front, legs, ops.scale(coefficients, strength), ops.normalise(self._respond(front))
 
 
-class NearFieldChannel(Channel):
+class NearFieldChannel(GeometricChannel):
     """The spherical-wave channel ``h[u, m] = sqrt(gain) exp(-j 2 pi r[u, m] / wavelength)``.
 
     Args:
@@ -144,7 +128,7 @@ class NearFieldChannel(Channel):
     wavefront = staticmethod(waves.spherical)
 
 
-class PlaneWaveChannel(Channel):
+class PlaneWaveChannel(GeometricChannel):
     """The far limit of ``NearFieldChannel``, with the same arguments.
 
     The path to element ``p`` is ``r - direction . p`` long; the gain is that of the centre.

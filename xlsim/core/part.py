@@ -1,0 +1,70 @@
+"""The base of the replaceable stages: users, channel, estimator, scheduler, precoder and power."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+from xlsim.core import ops
+from xlsim.core.layer import Layer, attributes, is_plain
+from xlsim.core.ops import Tensor
+from xlsim.core.randomness import Draws, DropCounter
+
+
+class Part(Layer):
+    """A layer whose subclass writes one method, which is given the extras that it names."""
+
+    def _maybe_build(self, call_spec: Any) -> None:
+        """Leave the building to ``_invoke``: Keras does not see the shape of a NumPy array."""
+        if not type(self).call.__module__.startswith("xlsim."):
+            super()._maybe_build(call_spec)
+
+    def _invoke(self, method: Callable[..., Any], first: Any, **extras: Any) -> Any:
+        """Call the subclass's method. The first call builds the part for the shape of ``first``."""
+        if not self.built:
+            self.build(tuple(getattr(first, "shape", ())))
+        named = inspect.signature(method).parameters
+        return method(first, **{name: x for name, x in extras.items() if name in named})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Copy the class itself along with the state: Keras would look one up by its name."""
+        plain = {name: x for name, x in attributes(self).items() if is_plain(x)}
+        state = self.get_build_config(), [ops.to_numpy(x) for x in self.weights], plain
+        return _restore, (type(self), self.arguments(), *state)
+
+
+def _restore(
+    cls: type, arguments: dict[str, Any], built: Any, weights: list[Any], plain: dict[str, Any]
+) -> Part:
+    part = cls(**arguments)
+    if built:
+        part.build_from_config(built)
+    part.set_weights(weights)
+    vars(part).update(plain)
+    return part
+
+
+class RandomPart(Part):
+    """A part whose method may name ``draws``, to get the random numbers of its drops.
+
+    Attributes:
+        seed: Of those numbers. A subclass that takes a ``seed`` stores it here.
+    """
+
+    seed = 1
+    method: ClassVar[str]  # the one that a subclass writes
+    stream: ClassVar[str]  # keeps the numbers apart from those of other stages with this seed
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.counter = DropCounter() if self.is_random else None
+
+    @property
+    def is_random(self) -> bool:
+        """Whether the part draws random numbers, and so counts its drops."""
+        return "draws" in inspect.signature(getattr(self, self.method)).parameters
+
+    def _draws(self, batch_size: Any, first_drop: Any) -> Draws | None:
+        if not self.is_random:
+            return None
+        drops: Tensor = self.counter(batch_size, first_drop)  # type: ignore[misc]
+        return Draws(self.seed, drops, self.stream)

@@ -1,0 +1,112 @@
+"""The base class of all schedulers: from groups to slots and sub-arrays."""
+
+import math
+from typing import Annotated, Any
+
+from xlsim.core import checks, ops, tensors
+from xlsim.core.ops import Tensor
+from xlsim.core.part import RandomPart
+from xlsim.core.settings import Axis, Choice, Flag
+from xlsim.geometry.array import URA
+from xlsim.geometry.view import View
+from xlsim.scheduling import subarrays
+from xlsim.scheduling.grouping import given_groups, untied
+from xlsim.scheduling.partition import SOLVERS
+from xlsim.scheduling.schedule import Schedule
+
+Solver = Annotated[str, Choice(*SOLVERS)]
+
+
+class Scheduler(RandomPart):
+    """Groups users, and gives each group a sub-array or a time slot. A subclass writes ``group``.
+
+    Args:
+        array: The base station's array. None takes that of the other parts of a ``Downlink``.
+        orthogonal: Whether each group has a slot of its own, and the whole array in it.
+        solver: For the partition: "exact" (closed form) or "pulp" (integer program; eager only).
+        axis: "elevation", or "azimuth" to exchange the roles of rows and columns.
+    """
+
+    method, stream = "group", "scheduler "
+
+    def __init__(
+        self,
+        array: URA | None = None,
+        orthogonal: Flag = False,
+        solver: Solver = "exact",
+        axis: Axis = "elevation",
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        self.array = checks.instance("array", array, URA, optional=True)
+        self.orthogonal, self.solver, self.axis = orthogonal, solver, axis
+        self.compilable = self.compilable and (solver == "exact" or orthogonal)
+
+    @property
+    def view(self) -> View:
+        if self.array is None:
+            raise ValueError(f"{type(self).__name__} needs the array: give it to its constructor")
+        return View(self.array, self.axis)
+
+    def group(self, positions: Tensor) -> Any:
+        """Labels [B, U], whole numbers from 0, for float64 ``positions`` [B, U, 3].
+
+        It may also name ``draws``, and ``elevations`` [B, U, rows]: each user's elevation in
+        radians from each row. It may return a pair of the labels and the schedule's ``threshold``.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define group(self, positions)")
+
+    def call(self, positions: Any, groups: Any = None, first_drop: Any = None) -> Schedule:
+        """Schedule users at ``positions`` [B, U, 3], in ``groups`` [B, U] if those are given.
+
+        Raises:
+            ValueError: If a position is not finite, or the array cannot serve the groups.
+        """
+        view, positions = self.view, ops.stop_gradient(tensors.as_positions(positions))
+        valid = tensors.require_finite("positions", positions)
+        elevations = untied(view.row_elevations(positions), positions)
+        # Under XLA a bad drop comes this far, and Algorithm 1 would never end on its NaN.
+        elevations = ops.keep(elevations, ops.is_finite(elevations))
+        angles = ops.mean(elevations, -1)
+
+        name, threshold = "groups", 0 * angles[:, 0]
+        if groups is None:
+            name = f"the result of {type(self).__name__}.group"
+            draws = self._draws(ops.shape(positions)[0], first_drop)
+            groups = self._invoke(self.group, positions, elevations=elevations, draws=draws)
+            if isinstance(groups, tuple):
+                groups, threshold = groups[0], ops.convert(groups[1], "float64")
+        groups, usable = given_groups(groups, positions, name)
+        valid &= usable
+
+        num_groups = ops.max(groups, -1) + 1
+        zero = 0 * num_groups
+        if self.orthogonal:
+            slots, first_row, num_rows = groups, zero[:, None], zero[:, None] + view.num_rows
+        else:
+            valid &= self._require_room(groups, num_groups)
+            slots, (first_row, num_rows) = 0 * groups, self._partition(groups, angles)
+        return Schedule(
+            groups=groups,
+            slots=slots,
+            num_groups=num_groups,
+            num_slots=ops.max(slots, -1) + 1,
+            first_row=first_row,
+            num_rows=num_rows,
+            threshold=threshold,
+            by_azimuth=zero + int(view.sideways) > 0,
+            valid=valid,
+        )
+
+    def _require_room(self, groups: Tensor, num_groups: Tensor) -> Tensor:
+        (rows, columns), most = self.view.names, math.isqrt(self.view.num_rows)
+        rule = f"groups that share a slot must number at most {most} (the root of {rows}="
+        few = ops.require(num_groups <= most, f"{rule}{self.view.num_rows})", num_groups)
+        sizes = ops.max(ops.count(ops.same(groups)), -1)
+        rule = f"a group must have at most {columns}={self.view.num_columns} users"
+        return few & ops.require(sizes <= self.view.num_columns, rule, sizes)
+
+    def _partition(self, groups: Tensor, angles: Tensor) -> tuple[Tensor, Tensor]:
+        total = self.view.num_rows
+        members = subarrays.membership(groups, min(math.isqrt(total), groups.shape[1]))
+        return subarrays.bands(SOLVERS[self.solver], members, angles, total)

@@ -1,14 +1,56 @@
-"""From SINR to MCS, block error rate and throughput, by Sionna's 5G tables."""
+"""From SINR to MCS, block error rate and throughput, by measured curves of the 5G LDPC code."""
 
-from typing import Any
+import dataclasses
+import math
+from typing import Annotated, Any
 
 import numpy as np
+from scipy import special
 
-from xlsim.core import checks, ops
-from xlsim.link.seam import phy, system
+from xlsim.core import checks, constructors, ops
+from xlsim.core.settings import Integer, Number
+from xlsim.link.seam import phy
+from xlsim.link.waterfalls import Waterfall
 
-_DOWNLINK = 1  # Sionna's MCS category for the PDSCH
-_MAX_RESOURCE_ELEMENTS = 275 * 12 * 14  # a whole slot of the widest 5G carrier
+_NUM_MCS = {1: 29, 2: 28, 3: 29, 4: 27}  # in each PDSCH table of TS 38.214
+_LOWEST_RATE = 0.2  # below it 5G repeats bits, which Sionna's encoder does not
+_LOWEST_MEASURED = 0.01  # error rate
+
+
+@dataclasses.dataclass(frozen=True)
+class Transport:
+    """One MCS on some resource elements: ``payload`` bits in ``blocks`` of ``k`` coded to ``n``."""
+
+    mcs: int
+    order: int
+    rate: float
+    payload: int
+    blocks: int
+    k: int
+    n: int
+
+    @property
+    def margin_db(self) -> float:
+        """How far a code may lie from its curve. Short or high-rate ones are uneven.
+
+        It covers the differences found for 237 random transport blocks at an error rate of 0.1.
+        """
+        return 0.08 + 4 / math.sqrt(self.k) + 0.15 * (self.k > 0.92 * self.n)
+
+
+def transports(mcs_table: int, num_resource_elements: int) -> list[Transport]:
+    """The transport block of each MCS whose code Sionna has."""
+    indices = ops.arange(_NUM_MCS[mcs_table])
+    orders, rates = phy.nr.utils.decode_mcs_index(indices, mcs_table, is_pusch=False)
+    payloads, sizes, blocks, *_ = phy.nr.utils.calculate_tb_size(
+        orders, rates, num_coded_bits=orders * num_resource_elements, return_cw_length=False
+    )
+    columns = (ops.to_numpy(x).tolist() for x in (indices, orders, rates, payloads, blocks, sizes))
+    return [
+        Transport(mcs, order, rate, payload, count, k, order * (num_resource_elements // count))
+        for mcs, order, rate, payload, count, k in zip(*columns, strict=True)
+        if rate >= _LOWEST_RATE
+    ]
 
 
 class LinkAdaptation:
@@ -16,7 +58,7 @@ class LinkAdaptation:
 
     ``throughput = (1 - bler) * transport block size / num_resource_elements / num_slots``
 
-    A user for whom no MCS meets the target gets the lowest. This is a table look-up in NumPy:
+    A user for whom no MCS meets the target gets the most robust. This is a table look-up in NumPy:
     it is not compiled and has no gradient.
 
     Args:
@@ -26,26 +68,30 @@ class LinkAdaptation:
     """
 
     def __init__(
-        self, bler_target: float = 0.1, mcs_table: int = 1, num_resource_elements: int = 1440
+        self,
+        bler_target: Annotated[float, Number(above=0, at_most=0.99)] = 0.1,
+        mcs_table: Annotated[int, Integer(at_most=4)] = 1,
+        num_resource_elements: Annotated[int, Integer(12, 275 * 12 * 14)] = 1440,  # a whole slot
     ) -> None:
-        self.bler_target = checks.number("bler_target", bler_target, above=0, at_most=0.99)
-        self.mcs_table = checks.integer("mcs_table", mcs_table, at_most=4)
-        self.num_resource_elements = checks.integer(
-            "num_resource_elements", num_resource_elements, 12, _MAX_RESOURCE_ELEMENTS
-        )
-        # Sionna rounds the SINR to the 0.1 dB steps of its tables, so it is asked once for each.
-        tables = system.PHYAbstraction()
-        self._steps_db = np.arange(*tables.snr_db_interp_min_max_delta)
-        lookup = {
-            "sinr_eff": ops.convert(10 ** (self._steps_db / 10)),
-            "num_allocated_re": ops.full(self._steps_db.shape, self.num_resource_elements, "int32"),
-            "mcs_table_index": self.mcs_table,
-            "mcs_category": _DOWNLINK,
-        }
-        mcs = system.InnerLoopLinkAdaptation(tables, self.bler_target)(**lookup)
-        self._mcs = ops.to_numpy(mcs).astype(np.int32)
-        self._bler = ops.to_numpy(tables(mcs, **lookup)[3]).astype(np.float64)
-        self._efficiency = self._bits_per_symbol(mcs)
+        settings = constructors.checked(constructors.parameters(LinkAdaptation), locals())
+        self.bler_target, self.mcs_table = settings["bler_target"], settings["mcs_table"]
+        self.num_resource_elements = settings["num_resource_elements"]
+        codes = transports(self.mcs_table, self.num_resource_elements)
+        curves = [(code, Waterfall(code.order, code.k, code.n)) for code in codes]
+        self._choices = [(code, curve) for code, curve in curves if curve.decodes]
+        self._least_db = np.array([self._least_sinr_db(*choice) for choice in self._choices])
+        if self.bler_target < _LOWEST_MEASURED:
+            checks.doubt(
+                f"bler_target is {self.bler_target:g}, and the code was measured only down to "
+                f"{_LOWEST_MEASURED}; error floors may keep it from reaching that"
+            )
+
+    def _least_sinr_db(self, code: Transport, curve: Waterfall) -> float:
+        """From where on a transport block meets the target, and a block at the MCS's own rate."""
+        each = 1 - (1 - self.bler_target) ** (1 / code.blocks)
+        nominal = Waterfall(code.order, max(code.k, round(code.rate * code.n)), code.n)
+        farther = max(1, special.ndtri(each) / special.ndtri(0.1))  # a tail is known less well
+        return max(curve.snr_db(each), nominal.snr_db(each)) + farther * code.margin_db
 
     def __call__(self, sinr: Any, num_slots: Any = 1) -> dict[str, np.ndarray]:
         """Adapt to the linear ``sinr`` [B, U] of drops that take ``num_slots`` [B] slots.
@@ -58,23 +104,17 @@ class LinkAdaptation:
         known = ~np.isnan(sinr)
         with np.errstate(divide="ignore"):
             sinr_db = 10 * np.log10(np.where(known, sinr, 0))
-        step = np.searchsorted((self._steps_db[:-1] + self._steps_db[1:]) / 2, sinr_db)
-        # Below its tables Sionna repeats their first entry, and would deliver bits with no signal.
-        bler = np.where(sinr_db < self._steps_db[0], 1, self._bler[step])
-        throughput = (1 - bler) * self._efficiency[step] / np.where(known, num_slots, 1)
-        return {
-            "mcs": np.where(known, self._mcs[step], -1),
-            "bler": np.where(known, bler, np.nan),
-            "throughput": np.where(known, throughput, np.nan),
-        }
-
-    def _bits_per_symbol(self, mcs: Any) -> np.ndarray:
-        """The payload of a transport block, without its check bits, for each symbol."""
-        order, rate = phy.nr.utils.decode_mcs_index(mcs, self.mcs_table, is_pusch=False)
-        size, *_ = phy.nr.utils.calculate_tb_size(
-            order, rate, num_coded_bits=order * self.num_resource_elements, return_cw_length=False
-        )
-        return ops.to_numpy(size) / self.num_resource_elements
+        choice = np.full(sinr.shape, self._least_db.argmin())
+        for index, least_db in enumerate(self._least_db):
+            choice[sinr_db >= least_db] = index
+        mcs, bler, throughput = np.full(sinr.shape, -1), *np.full((2, *sinr.shape), np.nan)
+        for index, (code, curve) in enumerate(self._choices):
+            chosen = known & (choice == index)
+            delivered = (1 - curve.bler(sinr_db[chosen])) ** code.blocks
+            mcs[chosen], bler[chosen] = code.mcs, 1 - delivered
+            throughput[chosen] = delivered * code.payload / self.num_resource_elements
+        throughput /= np.where(known, num_slots, 1)
+        return {"mcs": mcs.astype(np.int32), "bler": bler, "throughput": throughput}
 
 
 def _checked(sinr: np.ndarray, num_slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -47,4 +47,3 @@ def _installed_version() -> str | None:
 
 check_version(_installed_version(), BACKEND)
 phy: Any = importlib.import_module("sionna.phy")
-system: Any = importlib.import_module("sionna.sys")

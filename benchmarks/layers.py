@@ -13,7 +13,7 @@ from xlsim.core import nullspace, ops
 from xlsim.core.metrics import link_metrics
 from xlsim.precoding.beams import unit_beams
 from xlsim.precoding.mzf import mean_rows, mzf_beams
-from xlsim.study.timing import side_by_side, usable_form
+from xlsim.study.figures._timing import side_by_side, usable_form
 
 
 class Case:

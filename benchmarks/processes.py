@@ -13,7 +13,7 @@ from typing import Any
 
 import psutil
 
-from xlsim.study import backend
+from xlsim.study.run import process
 
 
 def in_new_process(function: Any, *arguments: Any) -> Any:
@@ -31,7 +31,8 @@ def _peak_bytes() -> int:
 
 def memory(size: tuple[int, ...], mode: str | None) -> tuple[float, float]:
     """Megabytes that ZF adds at its peak, and the process's total: Sionna's ``mode``, or xlsim."""
-    backend.load()
+    process.own_process()
+    process.load_backend()
     import xlsim
     from benchmarks import layers, peers
 
@@ -56,6 +57,7 @@ def _figures() -> dict[str, float]:
     import xlsim
     from xlsim.study.cli import main
 
+    process.own_process()
     with tempfile.TemporaryDirectory() as folder, Path(folder, "log").open("w") as sys.stdout:
         if main(["fig", "--out", folder]):
             raise RuntimeError("the figures failed")

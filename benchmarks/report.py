@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from benchmarks import processes
-from xlsim.study import backend
+from xlsim.study.run import process
 
 Row = tuple[str, str, str]
 
@@ -30,7 +30,8 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     environment = dict(os.environ)
     os.environ.setdefault("XLA_FLAGS", "")  # the layers are timed with XLA as a library user has it
-    backend.load()
+    process.own_process()
+    process.load_backend()
     from xlsim.core import ops
 
     if "XLA_FLAGS" not in environment:

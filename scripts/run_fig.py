@@ -5,4 +5,5 @@ import sys
 from xlsim.study.cli import main
 
 if __name__ == "__main__":
-    sys.exit(main(["fig", *sys.argv[1:]]))
+    sys.argv.insert(1, "fig")
+    sys.exit(main())

@@ -51,7 +51,8 @@ if TYPE_CHECKING:
     from xlsim.scheduling.base import Scheduler as Scheduler
     from xlsim.scheduling.elevation import ElevationScheduler as ElevationScheduler
     from xlsim.scheduling.schedule import Schedule as Schedule
-    from xlsim.study.results import load_results as load_results
+    from xlsim.study.results.loading import load_results as load_results
+    from xlsim.study.runner import run_study as run_study
 
 _MODULES = {
     node.names[0].name: str(node.module)

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 import yaml
 
+import xlsim
 from xlsim.study.cli import main
 
 # Tests that keep this array, these users and batches of 4 share their compiled stages.
@@ -32,7 +33,7 @@ def write_config(tmp_path):
 @pytest.fixture
 def run(tmp_path, monkeypatch):
     """Call `xlsim run`, without its plots, and return the exit code."""
-    monkeypatch.setattr("xlsim.study.plots.plot", lambda results: None)
+    monkeypatch.setattr("xlsim.study.results.plots.plot", lambda results: None)
 
     def run(config, *options, out="out"):
         arguments = ["run", config, "--out", tmp_path / out, "--batch-size", 4, *options]
@@ -44,7 +45,7 @@ def run(tmp_path, monkeypatch):
 @pytest.fixture
 def eager(monkeypatch):
     """Run studies without compiling, which is quicker for a few drops."""
-    monkeypatch.setattr("xlsim.study.simulate._kept", {})
+    monkeypatch.setattr("xlsim.study.run.chunks._kept", {})
     monkeypatch.setattr("xlsim.core.ops.compile", lambda function: function)
 
 
@@ -52,3 +53,16 @@ def eager(monkeypatch):
 def stored(tmp_path):
     """A copy of a result folder in format 1, as xlsim 0.1.0 wrote it on PyTorch."""
     return shutil.copytree(Path(__file__).parent / "format_1", tmp_path / "stored")
+
+
+@pytest.fixture
+def study(tmp_path, monkeypatch, eager):
+    """Call `run_study` on the small study, uncompiled and without plots, in the test's folder."""
+    monkeypatch.setattr("xlsim.study.results.plots.plot", lambda results: None)
+    monkeypatch.chdir(tmp_path)
+
+    def study(out="out", options=None, **changes):
+        config = {k: v for k, v in (SMALL | changes).items() if v is not None}
+        return xlsim.run_study(config, out, **(options or {}))
+
+    return study

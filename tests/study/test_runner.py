@@ -5,6 +5,7 @@ import json
 import os
 import pickle
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -17,10 +18,13 @@ import pytest
 import xarray
 
 import xlsim
-from xlsim.study import config, folder, runner, store
-from xlsim.study.execution import Execution
-from xlsim.study.inputs.text import StudyWarning
-from xlsim.study.plan import make_plan
+from xlsim.core.checks import XlsimWarning
+from xlsim.study.config import schema
+from xlsim.study.results import folder
+from xlsim.study.results.store import Store
+from xlsim.study.run.chunks import simulate
+from xlsim.study.run.plan import Execution
+from xlsim.study.runner import make_plan
 
 ROOT = Path(xlsim.__file__).parents[1]
 QUICK = {"mrt": {"precoder": "mrt"}}  # every new process compiles its schemes again
@@ -45,9 +49,13 @@ def drops_of_each_run(path):
     return [run.get("drops") for run in folder.read_record(path)["runs"]]
 
 
+def chunks(path, block="0000"):
+    return sorted(path.glob(f"chunks/{block}/*.npz"))
+
+
 def after_writes(monkeypatch, count, action):
     """Call `action` once, when `count` chunks are on disk."""
-    write, written = store.write, []
+    write, written = Store.write, []
 
     def counted(*arguments):
         write(*arguments)
@@ -55,7 +63,7 @@ def after_writes(monkeypatch, count, action):
         if len(written) == count:
             action()
 
-    monkeypatch.setattr(store, "write", counted)
+    monkeypatch.setattr(Store, "write", counted)
 
 
 @contextmanager
@@ -82,7 +90,7 @@ def test_ctrl_c_then_the_same_command(run, write_config, tmp_path, monkeypatch):
     study = write_config(trials=70, sweep={"users.distance": [5, 50]})
     after_writes(monkeypatch, 3, lambda: signal.raise_signal(signal.SIGINT))
     assert run(study) == 130
-    with pytest.warns(StudyWarning, match="unfinished: 44 of 140 drops"):
+    with pytest.warns(XlsimWarning, match="unfinished: 44 of 140 drops"):
         assert xlsim.load_results(tmp_path / "out").summary.trials.tolist() == [64, 64, 32, 32]
     assert run(study) == run(study, out="unbroken") == 0
     assert drops_of_each_run(tmp_path / "out")[1] == 44
@@ -110,12 +118,12 @@ def test_sigkill_then_the_same_command(run, write_config, tmp_path, capsys):
     study, out = write_config(schemes=QUICK), tmp_path / "out"
     command = ("xlsim.study", "run", study, "--out", out, "--batch-size", 4, "--trials", 100_000)
     with process(*command, stderr=subprocess.PIPE) as child:
-        wait_until(lambda: store.stored(out, 0), child)
+        wait_until(lambda: chunks(out), child)
         assert run(study) == 2
         assert "in use by another run" in capsys.readouterr().err
         child.kill()
         assert child.stderr.read() == b""  # no log noise from the back end
-    trials = store.stored(out, 0)[-1].stop + 40
+    trials = int(chunks(out)[-1].stem[-9:]) + 40
     assert run(study, "--trials", trials) == run(study, "--trials", trials, out="unbroken") == 0
     assert_same_but_for_rounding(out, tmp_path / "unbroken")
 
@@ -145,8 +153,8 @@ def test_a_damaged_chunk_is_run_again(run, write_config, tmp_path):
     ("change", "named"),
     [
         ({"seed": 2}, "seed is 1 there and 2 here"),
-        ({"sweep": {"tx_power": [1, 2]}}, "sweep.tx_power"),
-        ({"schemes": {"mrt": {"precoder": "mrt"}, "zf": {"precoder": "zf"}}}, "order"),
+        ({"users": {"num_users": 4, "distance": 30}}, "users.distance is 20.0 there and 30.0"),
+        ({"schemes": {"zf": {"precoder": "mrt"}}}, "schemes.zf.precoder is zf there and mrt"),
     ],
 )
 def test_another_configs_folder_is_left_alone(run, write_config, tmp_path, capsys, change, named):
@@ -155,6 +163,22 @@ def test_another_configs_folder_is_left_alone(run, write_config, tmp_path, capsy
     assert run(write_config(**change)) == 2
     assert f"holds the results of another config ({named}" in capsys.readouterr().err
     assert contents(tmp_path / "out") == before
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_file_system_without_flock(study, tmp_path, monkeypatch, code):
+    def no_flock(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("fcntl.flock", no_flock)
+    marker = study().folder / ".running"
+    assert not marker.exists()
+    for owner in (f"{socket.gethostname()} {os.getpid()}", "elsewhere 1"):
+        marker.write_text(owner)
+        with pytest.raises(ValueError, match=r"in use by another run.* delete out.\.running"):
+            study()
+    marker.write_text(f"{socket.gethostname()} {max(psutil.pids()) + 10**6}")
+    assert study(trials=12).summary.trials[0] == 12
 
 
 def test_a_strangers_folder_is_left_alone(run, write_config, tmp_path):
@@ -176,16 +200,17 @@ def test_a_file_that_changes_mid_run_stops_it(run, write_config, tmp_path, monke
     users.write_text("x,y,z\n9,1,0\n")
     after_writes(monkeypatch, 1, lambda: users.write_text("x,y,z\n19,1,0\n"))
     assert run(write_config(users={"file": users.name}, trials=None, sweep={"seed": [1, 2]})) == 2
-    assert not store.stored(tmp_path / "out", 1)
+    assert not chunks(tmp_path / "out", "0001")
 
 
 def test_a_chunk_needs_no_files(write_config, tmp_path, eager):
     np.save(tmp_path / "h.npy", 1j * np.eye(4, 48))
     channel = {"file": "h.npy", "axes": ["user", "antenna"], "antenna_order": "xlsim"}
-    study = config.load(config.Study, write_config(channel=channel, users=None, trials=None))
-    sent = pickle.dumps(next(runner._chunks(make_plan(study, Execution()), [[range(1)]])))
+    study = schema.load(schema.Study, write_config(channel=channel, users=None, trials=None))
+    plan = make_plan(study, Execution())
+    sent = pickle.dumps(plan.chunk(plan.points[0], ["zf"], range(1)))
     (tmp_path / "h.npy").unlink()
-    np.testing.assert_allclose(runner.simulate(pickle.loads(sent)).arrays["sinr"], 25, rtol=1e-5)
+    np.testing.assert_allclose(simulate(pickle.loads(sent)).arrays["sinr"], 25, rtol=1e-5)
 
 
 @pytest.mark.slow

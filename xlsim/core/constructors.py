@@ -38,6 +38,7 @@ class Parameter:
         return self.setting.check(name, value)
 
 
+@functools.lru_cache(maxsize=256)
 def declared(function: Any) -> dict[str, Parameter]:
     """The named arguments of a constructor, after ``self``."""
     scope = getattr(inspect.unwrap(function), "__globals__", {})
@@ -48,12 +49,12 @@ def declared(function: Any) -> dict[str, Parameter]:
     }
 
 
+@functools.lru_cache(maxsize=256)
 def takes_more(function: Any) -> bool:
     """Whether a function has ``**kwargs``."""
     return any(p.kind is p.VAR_KEYWORD for p in inspect.signature(function).parameters.values())
 
 
-@functools.lru_cache(maxsize=256)
 def parameters(cls: type) -> dict[str, Parameter]:
     """The arguments of a class, with those that it passes on to its bases up to xlsim's layer."""
     found: dict[str, Parameter] = {}

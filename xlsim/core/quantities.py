@@ -132,6 +132,8 @@ def expand_range(value: Any) -> Any:
     `linspace`, `geomspace` and `logspace` mean what they do in NumPy, so the last takes exponents.
     They may also be written as calls. A unit on both ends is carried over to every value.
     """
+    if isinstance(value, np.ndarray):
+        return value.tolist()
     if isinstance(value, str) and (call := re.fullmatch(r"(\w+space)\s*\((.*)\)", value)):
         value = {call[1]: call[2].split(",")}
     if not (isinstance(value, dict) and len(value) == 1 and next(iter(value)) in _RANGES):

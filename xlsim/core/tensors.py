@@ -87,5 +87,5 @@ def warn_of_narrow_input(args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
 
 
 def _is_positions(x: Any) -> bool:
-    shape = getattr(x, "shape", ())
+    shape: Any = getattr(x, "shape", ())
     return len(shape) == 3 and shape[-1] == 3 and "float" in str(x.dtype)

@@ -1,8 +1,7 @@
 """Studies: from a config to stored results, tables and figures.
 
-    inputs/, config -> sweep -> plan -> runner -> simulate -> store -> results -> plots, export
+    config/ -> inputs/ -> run/ -> results/ -> runner.py -> figures/ -> cli.py
 
-Only `build` and `simulate` load the back end, and only when they are asked for a layer. The
-command line, the config keys, the result folder and `xlsim.load_results` are public; the modules
-of this package are not.
+Each imports only from those before it. The command line, the config keys, the result folder,
+`xlsim.run_study` and `xlsim.load_results` are public; the modules of this package are not.
 """

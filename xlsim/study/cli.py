@@ -10,11 +10,12 @@ from typing import Any
 from tqdm import tqdm
 
 import xlsim
+from xlsim.core.checks import XlsimWarning
 from xlsim.core.quantities import quantity
-from xlsim.study import config, figures, folder
-from xlsim.study.execution import Execution
-from xlsim.study.fields import whole_number
-from xlsim.study.inputs.text import StudyWarning
+from xlsim.core.settings import Integer
+from xlsim.study import figures
+from xlsim.study.results import folder
+from xlsim.study.run import process
 
 _RESUME = "Finished chunks are kept, and the same command resumes."
 
@@ -22,8 +23,10 @@ _RESUME = "Finished chunks are kept, and the same command resumes."
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. Return 0, 2 for bad input, 1 for a failing machine, or 130 after Ctrl-C."""
     options = _parser().parse_args(arguments)
-    with warnings.catch_warnings():
-        warnings.simplefilter("default", StudyWarning)
+    with warnings.catch_warnings(), process.borrowed(Path.cwd()):
+        if arguments is None:
+            process.own_process()
+        warnings.simplefilter("default", XlsimWarning)
         warnings.showwarning = _show_warning
         try:
             options.command(options)
@@ -47,13 +50,12 @@ def _show_warning(message: Any, *_details: Any, **_more: Any) -> None:
 
 
 def _run(options: argparse.Namespace) -> None:
-    study = config.load(config.Study, options.config, options.set, options.trials)
-    from xlsim.study import plots, runner
+    from xlsim.study.results import tables
 
-    out = options.out or Path("results", options.config.stem)
-    if results := runner.run_study(study, out, _execution(options)):
-        plots.plot(results)
-        print(f"written to {out}")
+    more = {"trials": options.trials, "settings": options.set, **_execution(options)}
+    if results := xlsim.run_study(options.config, options.out, **more):
+        tables.report(results)
+        print(f"written to {results.folder}")
 
 
 def _fig(options: argparse.Namespace) -> None:
@@ -62,15 +64,12 @@ def _fig(options: argparse.Namespace) -> None:
     for name in names:
         figures.find(name)  # a wrong name should not wait for the figures before it
     for name in names:
-        figures.make(
-            figures.Request(
-                name, out / name, options.setup, options.set, options.trials, _execution(options)
-            )
-        )
+        more = options.setup, options.set, options.trials, figures.Execution(**_execution(options))
+        figures.make(figures.Request(name, out / name, *more))
 
 
 def _plot(options: argparse.Namespace) -> None:
-    from xlsim.study import plots
+    from xlsim.study.results import plots
 
     if figure := folder.read_record(options.folder).get("figure"):
         module = figures.find(figure["name"])
@@ -85,17 +84,16 @@ def _plot(options: argparse.Namespace) -> None:
 
 
 def _export(options: argparse.Namespace) -> None:
-    from xlsim.study import export
+    from xlsim.study.results import export
 
     out = options.folder / "export"
     export.export(xlsim.load_results(options.folder), out, options.format or export.FORMATS)
     print(f"written to {out}")
 
 
-def _execution(options: argparse.Namespace) -> Execution:
-    return Execution(
-        options.workers, options.scheduler, options.memory, options.batch_size, options.dry_run
-    )
+def _execution(options: argparse.Namespace) -> dict[str, Any]:
+    names = ("workers", "scheduler", "memory", "batch_size", "dry_run")
+    return {name: getattr(options, name) for name in names}
 
 
 def _at_least(limit: float, read: Callable[[str], Any], example: str) -> Callable[[str], Any]:
@@ -112,7 +110,7 @@ def _at_least(limit: float, read: Callable[[str], Any], example: str) -> Callabl
 
 
 def _add_run_options(parser: argparse.ArgumentParser, default_out: str) -> None:
-    count = _at_least(1, whole_number, "1")
+    count = _at_least(1, Integer().read, "1")
     size = _at_least(1e6, lambda text: quantity(text, "size"), "1MB")
     add = parser.add_argument
     add("--out", type=Path, metavar="DIR", help=f"where results go (default: {default_out})")

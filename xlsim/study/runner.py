@@ -1,122 +1,159 @@
-"""Run the chunks that a folder still lacks, and summarise it."""
+"""Run a study: compute what its folder still lacks, and summarise it."""
 
 import itertools
+import os
+import sys
+import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 from tqdm import tqdm
 
-from xlsim.study import cluster, folder, sources, store, tables
-from xlsim.study.config import Study
-from xlsim.study.execution import Execution
-from xlsim.study.inputs.text import warn
-from xlsim.study.plan import Plan, Point, make_plan
-from xlsim.study.results import Results, load_results
-from xlsim.study.simulate import Chunk, simulate
+from xlsim.core import checks, quantities
+from xlsim.study.config import schema, sweep
+from xlsim.study.results import folder, provenance, tables
+from xlsim.study.results.loading import Results
+from xlsim.study.results.store import Store
+from xlsim.study.run import cluster, parts, process
+from xlsim.study.run.plan import Execution, Job, Plan, check_disk
 
 
 def run_study(
-    study: Study,
-    out: Path,
-    execution: Execution | None = None,
-    figure: dict[str, Any] | None = None,
+    config: str | os.PathLike[str] | Mapping[str, Any],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    trials: int | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    memory: float | str | None = None,
+    batch_size: int | None = None,
+    dry_run: bool = False,
+    progress: bool = True,
+    settings: tuple[str, ...] | list[str] = (),
 ) -> Results | None:
-    """Run, resume or extend a study in the folder `out`. A dry run returns None.
+    """Run, resume or extend a study, and return its results.
+
+    Args:
+        config: A YAML file, or a mapping in which a part or the array may stand as an object.
+        out: The result folder. By default results/NAME for NAME.yaml, else a temporary one.
+        trials: In place of the config's.
+        workers: Run in so many processes on this machine.
+        scheduler: Run on a Dask cluster: the cluster, or its scheduler's address.
+        memory: The most for one process, in bytes or as "4GB".
+        batch_size: Drops in a batch.
+        dry_run: Print the plan, write nothing, and return None.
+        progress: Show a progress bar and, in a notebook, the plots.
+        settings: Changes to the config, as for `--set`: "users.distance=75".
 
     Raises:
         ValueError: The study is wrong or too large, or the folder is not its own.
         OSError: The disk or the cluster failed. What was finished is kept.
     """
-    execution = execution or Execution()
-    plan = make_plan(study, execution)
-    folder.check_owner(out, plan.sweep.identity)
-    missing = [sum(map(len, store.missing(out, p.index, p.trials))) for p in plan.points]
-    plan.check_disk(missing, out)
-    if execution.dry_run:
-        print(f"{out}:", "\n".join(plan.describe(missing, execution.workers)))
-        return None
+    if workers and scheduler:
+        raise ValueError("give workers or scheduler, not both")
+    for name, count in (("workers", workers), ("batch_size", batch_size)):
+        if count is not None:
+            checks.integer(name, count)
+    if memory is not None:
+        memory = checks.number("memory", quantities.quantity(memory, "size"), at_least=1e6)
+    execution = Execution(workers, scheduler, memory, batch_size, dry_run, progress)
+    source = config if isinstance(config, Mapping) else Path(config)
+    with process.borrowed(Path.cwd(), *([source.parent] if isinstance(source, Path) else [])):
+        with process.each_warning_once():
+            study = schema.load(schema.Study, source, settings, trials)
+            plan = make_plan(study, execution)
+        if out is None and isinstance(source, Path):
+            out = Path("results", source.stem)
+        out = out or Path(tempfile.gettempdir(), f"xlsim-{plan.run}")
+        if (results := run(study, plan, Path(out))) is None:
+            return None
+        from xlsim.study.results import plots
 
-    layout = {
-        "schemes": list(study.schemes),
-        "sweep": plan.sweep.axes,
-        "trials": [point.trials for point in plan.points],
-        "users": [point.num_users for point in plan.points],
-        "throughput": any(point.config.throughput for point in plan.points),
-    }
-    resolved = study.model_copy(update={"trials": max(point.trials for point in plan.points)})
-    with folder.claim(out, resolved, plan.sweep.identity, figure=figure, study=layout) as record:
-        for point in plan.points:
-            for path in store.discard_damaged(out, point.index):
-                warn(f"{path} was damaged; its drops are run again")
-        _fill(out, plan, execution, record["runs"][-1])
-        results = load_results(out)
-        tables.write_csv(results.summary, out / "summary.csv")
-    results.metadata = record
-    _report(results)
+        figures = plots.plot(results)
+    if progress and _in_notebook():
+        sys.modules["IPython.display"].display(*figures)
     return results
 
 
-def _fill(out: Path, plan: Plan, execution: Execution, run: dict[str, Any]) -> None:
+def make_plan(study: schema.Study, execution: Execution) -> Plan:
+    """Check and size every point. Unless it is a dry run, the user's parts are made on the way."""
+    expanded = sweep.expand(study)
+    if not execution.dry_run and any(
+        x.is_own for p in expanded.points for x in p.parts(*p.schemes.values())
+    ):
+        process.load_backend()
+        parts.make_own(expanded.points)
+    return Plan(expanded, execution)
+
+
+def run(study: schema.Study, plan: Plan, out: Path, figure: Any = None) -> Results | None:
+    """Fill the folder `out`. A dry run prints the plan and returns None."""
+    jobs = Store(out, folder.owned_record(out, study, plan.sweep.identity)).jobs(plan)
+    check_disk(jobs, out)
+    if plan.execution.dry_run:
+        print(f"{out}:", "\n".join(plan.describe(jobs)))
+        return None
+
+    with folder.claim(out, study, plan.sweep.identity) as record:
+        process.load_backend()
+        erratic = parts.examine(plan)
+        for path in Store(out, record).discard_damaged():
+            checks.doubt(f"{path} was damaged; its drops are run again")
+        store = Store(out, record)
+        provenance.verify(plan, store, record, erratic)
+        jobs = store.jobs(plan)
+        blocks = provenance.assign_blocks(record, jobs)
+        record["figure"] = figure
+        record["study"] = {
+            "schemes": list(study.schemes),
+            "sweep": plan.sweep.axes,
+            "trials": [point.trials for point in plan.points],
+            "users": [point.num_users for point in plan.points],
+            "throughput": any(point.config.throughput for point in plan.points),
+            "series": plan.sweep.series,
+        }
+        written = study.written() | {"trials": max(record["study"]["trials"])}
+        _fill(store, plan, list(zip(blocks, jobs, strict=True)), folder.begin(out, record, written))
+        results = Results(out, record)
+        tables.write_csv(results.summary, out / "summary.csv")
+    return results
+
+
+def _fill(store: Store, plan: Plan, jobs: list[tuple[str, Job]], run: dict[str, Any]) -> None:
     """Simulate and store what is missing, and count drops and seconds in `run`."""
-    gaps = [store.missing(out, point.index, point.trials) for point in plan.points]
-    total = sum(point.trials for point in plan.points)
-    done = total - sum(len(gap) for point in gaps for gap in point)
     run |= {"drops": 0, "compile_seconds": 0.0, "run_seconds": 0.0, "wall_seconds": 0.0}
-    if done == total:
+    if not jobs:
         return
-    started = time.perf_counter()
-    finished = cluster.run_tasks(simulate, _chunks(plan, gaps), execution)
-    bar = tqdm(desc=out.name, total=total, initial=done, unit="drop", disable=None)
+    # One chunk of every point goes first, so that an impossible point fails now, not at dawn.
+    queues = [_cut(plan, *job) for job in jobs]
+    tasks = itertools.chain(*(itertools.islice(queue, 1) for queue in queues), *queues)
+    started, finished = time.perf_counter(), cluster.run_chunks(tasks, plan.execution)
+    shown: dict[str, Any] = (
+        {"disable": False, "file": sys.stdout} if _in_notebook() else {"disable": None}
+    )
+    shown |= {} if plan.execution.progress else {"disable": True}
+    bar = tqdm(desc=store.folder.name, total=sum(len(job) for _, job in jobs), unit="drop", **shown)
     with closing(finished), bar:
-        for chunk, outcome in finished:
-            store.write(out, chunk.point, chunk.drops, outcome.arrays)
-            run["backend"] = outcome.backend
-            run["drops"] += len(chunk.drops)
+        for (block, drops), outcome in finished:
+            store.write(block, drops, outcome.arrays)
+            for message in outcome.warnings:
+                checks.doubt(message)
+            run["drops"] += len(drops)
             run["compile_seconds"] += outcome.compile_seconds
             run["run_seconds"] += outcome.run_seconds
             run["wall_seconds"] = time.perf_counter() - started
-            bar.update(len(chunk.drops))
+            bar.update(len(drops))
 
 
-def _chunks(plan: Plan, gaps: list[list[range]]) -> Iterator[Chunk]:
-    """Yield one chunk of every point first, so that an impossible point fails now, not at dawn."""
-    queues = [_cut(point, gaps[point.index]) for point in plan.points]
-    for queue in queues:
-        yield from itertools.islice(queue, 1)
-    yield from itertools.chain(*queues)
+def _cut(plan: Plan, block: str, job: Job) -> Iterator[tuple[tuple[str, range], Any]]:
+    for gap in job.gaps:
+        for start in gap[:: job.point.chunk_size]:
+            drops = range(start, min(start + job.point.chunk_size, gap.stop))
+            yield (block, drops), plan.chunk(job.point, job.schemes, drops)
 
 
-def _cut(point: Point, gaps: list[range]) -> Iterator[Chunk]:
-    for gap in gaps:
-        for start in gap[:: point.chunk_size]:
-            drops = range(start, min(start + point.chunk_size, gap.stop))
-            given = sources.read(point.config, drops.start, drops.stop)
-            if sources.digests(point.config) != point.inputs:
-                raise ValueError("an input file has changed during the run; restore it to resume")
-            sizes = point.batch_size, point.threads
-            yield Chunk(point.index, str(point), point.config, drops, *sizes, given)
-
-
-def _report(results: Results) -> None:
-    """Print a column for each scheme, and the number of flagged users if there are any."""
-    summary, schemes = results.summary, results.schemes
-    titles = {
-        "median_sinr_db": "median SINR (dB)",
-        "mean_sum_rate": "mean sum rate (bit/s/Hz)",
-        "mean_throughput": "mean throughput (bit/s/Hz)",
-        "flagged_users": "flagged users (the precoder could not separate them), over all drops",
-    }
-    for column, title in titles.items():
-        if column in summary and (column != "flagged_users" or summary[column].any()):
-            labels = summary[list(results.sweep)][:: len(schemes)].reset_index(drop=True)
-            values = pd.DataFrame(
-                summary[column].to_numpy().reshape(-1, len(schemes)), columns=schemes
-            )
-            if column != "flagged_users":
-                values = values.map("{:.2f}".format)
-            print(title)
-            tables.show(pd.concat([labels, values], axis=1))
+def _in_notebook() -> bool:
+    return "IPython" in sys.modules and hasattr(sys.modules["IPython"].get_ipython(), "kernel")

@@ -2,15 +2,15 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from xlsim.study import tables
 from xlsim.study.cli import main
+from xlsim.study.results import tables
 
 pytest.importorskip("sionna")
 
 
 def figure(folder, *settings):
     options = [part for setting in settings for part in ("--set", setting)]
-    return main(["fig", "ber", "--out", str(folder), "--trials", "40", *options])
+    return main(["fig", "ber", "--out", str(folder), "--trials", "200", *options])
 
 
 @pytest.mark.slow
@@ -22,7 +22,7 @@ def test_one_user_meets_the_closed_form_and_gains_from_the_code(tmp_path):
     uncoded, coded = summary[summary.coderate == 1], summary[summary.coderate == 0.5]
     expected = stats.norm.sf(np.sqrt(2 * 10 * 10 ** (uncoded.ebno_db / 10)))
     assert (abs(uncoded.ber - expected) < uncoded.ber_high - uncoded.ber_low).all()
-    assert (uncoded.ber_high < 1.5 * uncoded.ber).all()
+    assert (uncoded.ber_high < 1.2 * uncoded.ber + 0.01).all()
     assert coded[coded.ebno_db == -6].ber.max() < uncoded.ber.min() / 5
     assert all((tmp_path / "ber" / f"ber.{kind}").stat().st_size for kind in ("png", "pdf"))
 

@@ -4,8 +4,8 @@ import pandas as pd
 import pytest
 
 import xlsim
-from xlsim.study import config
 from xlsim.study.cli import main
+from xlsim.study.config import schema
 from xlsim.study.figures import CONFIGS, PAPER_FIGURES, _paper
 
 REFERENCE = pd.read_csv(Path(__file__).parent / "reference.csv", comment="#")
@@ -38,8 +38,10 @@ def check(out, setup, figure, *options):
 
 
 @pytest.mark.slow
-def test_the_stated_set_up_agrees_with_the_reference(tmp_path):
+def test_the_stated_set_up_agrees_with_the_reference(tmp_path, capsys):
     assert check(tmp_path, "stated", "distance").startswith("Stated set-up:")
+    lines = capsys.readouterr().out.splitlines()
+    assert len(lines) < 7 and any("distance.png" in line for line in lines)
 
 
 @pytest.mark.slow
@@ -55,11 +57,11 @@ def test_the_fitted_set_up_agrees_with_the_reference(tmp_path, eager, figure, se
 @pytest.mark.parametrize("figure", PAPER_FIGURES)
 def test_the_set_ups_differ_only_in_what_was_fitted(figure):
     stated, fitted = (
-        config.load(config.Study, CONFIGS / setup / f"{figure}.yaml")
+        schema.load(schema.Study, CONFIGS / setup / f"{figure}.yaml")
         for setup in ("stated", "fitted")
     )
     changes = {"array.num_horizontal": 80, "array.num_vertical": 25, "users.azimuths": "even"}
-    assert stated.replace(changes).model_dump() == fitted.model_dump()
+    assert stated.replace(changes).written() == fitted.written()
     assert (stated.trials, list(stated.schemes)) == (1000, list(_paper.NAMES))
 
 
@@ -67,6 +69,6 @@ def test_the_set_ups_differ_only_in_what_was_fitted(figure):
     ("figure", "key"), [("distance", "distance"), ("spread", "cluster_spread")]
 )
 def test_the_sweeps_are_the_published_ones(figure, key):
-    study = config.load(config.Study, CONFIGS / "stated" / f"{figure}.yaml")
+    study = schema.load(schema.Study, CONFIGS / "stated" / f"{figure}.yaml")
     published = _paper.published(figure)[key].unique()
     assert study.sweep[f"users.{key}"] == pytest.approx(published, rel=1e-5)

@@ -7,11 +7,9 @@ import pytest
 import xlsim
 from tests import witness
 from tests.support import SMALL, at, channels, db, drops, values
-from xlsim.study import build
 from xlsim.study.cli import main
-from xlsim.study.config import Scenario
+from xlsim.study.config import schema
 from xlsim.study.figures.tradeoff import entries_read
-from xlsim.study.sections import Scheme
 
 SIZES = ["array.num_horizontal=16", "array.num_vertical=12", "users.num_users=6"]
 TWO = "schemes={zf: {precoder: zf}, szf: {precoder: szf, rank: 2}}"
@@ -65,12 +63,13 @@ def test_tradeoff_joins_rates_and_costs(tmp_path):
 )
 def test_the_entries_counted_are_those_that_change_the_beams(scheme):
     array = {"num_horizontal": 6, "num_vertical": 5}
-    scenario = Scenario(array=array, users={"num_users": 1, "num_clusters": 1}, precision="double")
-    precoder, (positions, _) = build.precoder(scenario, Scheme(**scheme)), build.drops(scenario, 1)
-    h = channels(positions, build.array(scenario))
+    config = {"array": array, "users": {"num_users": 1, "num_clusters": 1}, "precision": "double"}
+    scenario = schema.load(schema.Scenario, config | {"schemes": {"a": scheme}})
+    scheme, (positions, _) = scenario.schemes["a"], values(scenario.users.build()(1))
+    precoder, h = scheme.precoder.build(), channels(positions, scenario.geometry)
     changed = values(precoder(h + np.eye(30)[:, None], np.repeat(positions, 30, axis=0)))
     matters = np.abs(changed - values(precoder(h, positions))).max(axis=(1, 2)) > 1e-9
-    assert entries_read(scenario, Scheme(**scheme)) == matters.sum()
+    assert entries_read(scenario, scheme) == matters.sum()
 
 
 def test_complexity_has_a_time_for_each_size_and_scheme(tmp_path):

@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import xlsim
-from xlsim.study import tables
 from xlsim.study.cli import main
+from xlsim.study.results import tables
 
 pytest.importorskip("sionna")
 

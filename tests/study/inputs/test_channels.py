@@ -1,3 +1,5 @@
+import struct
+
 import h5py
 import numpy as np
 import pytest
@@ -5,7 +7,7 @@ import scipy.io
 
 import xlsim
 from xlsim.study.inputs import channels
-from xlsim.study.inputs.channels import ChannelFile
+from xlsim.study.inputs.channels import StoredChannel
 
 ARRAY = xlsim.URA(3, 2, 2e9)
 AXES = ["drop", "user", "antenna"]
@@ -33,7 +35,7 @@ SAVE = {
 @pytest.mark.parametrize("name", SAVE)
 def test_every_format_and_axis_order_gives_the_same_channel(tmp_path, name):
     SAVE[name](tmp_path / name, H.transpose(2, 0, 1))
-    file = ChannelFile(tmp_path / name, ARRAY, ["antenna", "drop", "user"], "xlsim")
+    file = StoredChannel(tmp_path / name, ARRAY, ["antenna", "drop", "user"], "xlsim")
     assert (file.num_drops, file.num_users) == (5, 4)
     np.testing.assert_array_equal(file.read(1, 3), H[1:3])
     assert file.mean_gain == pytest.approx(np.mean(abs(H) ** 2))
@@ -45,20 +47,22 @@ def test_every_format_and_axis_order_gives_the_same_channel(tmp_path, name):
 )
 def test_antenna_orders(tmp_path, order, elements):
     np.save(tmp_path / "h.npy", H[..., elements])
-    np.testing.assert_array_equal(ChannelFile(tmp_path / "h.npy", ARRAY, AXES, order).read(0, 5), H)
+    np.testing.assert_array_equal(
+        StoredChannel(tmp_path / "h.npy", ARRAY, AXES, order).read(0, 5), H
+    )
 
 
 def test_one_conjugated_drop_with_two_antenna_axes(tmp_path):
     np.save(tmp_path / "h.npy", H[0].reshape(4, 1, 2, 3).T.conj())
     axes = ["horizontal", "vertical", "other", "user"]
-    file = ChannelFile(tmp_path / "h.npy", ARRAY, axes, conjugate=True)
+    file = StoredChannel(tmp_path / "h.npy", ARRAY, axes, conjugate=True)
     np.testing.assert_array_equal(file.read(0, 1), H[:1])
 
 
 @pytest.mark.parametrize("name", ["h.mat", "v73.mat"])
 def test_matlab_leaves_out_a_last_axis_of_length_one(tmp_path, name):
     SAVE[name](tmp_path / name, H[0])
-    file = ChannelFile(tmp_path / name, ARRAY, ["user", "antenna", "drop"], "xlsim")
+    file = StoredChannel(tmp_path / name, ARRAY, ["user", "antenna", "drop"], "xlsim")
     np.testing.assert_array_equal(file.read(0, 1), H[:1])
 
 
@@ -74,7 +78,7 @@ class MakesFile:
 def test_nothing_is_unpickled(tmp_path, name):
     SAVE[name](tmp_path / name, np.array([MakesFile(tmp_path / "unpickled")]))
     with pytest.raises(ValueError, match="never unpickled"):
-        ChannelFile(tmp_path / name, ARRAY, AXES, "xlsim")
+        StoredChannel(tmp_path / name, ARRAY, AXES, "xlsim")
     assert not (tmp_path / "unpickled").exists()
 
 
@@ -85,20 +89,40 @@ def test_a_truncated_file_is_named(tmp_path, name, share):
     SAVE[name](path, H)
     path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
     with pytest.raises(ValueError, match=name):
-        ChannelFile(path, ARRAY, AXES, "xlsim").read(0, 5)
+        StoredChannel(path, ARRAY, AXES, "xlsim").read(0, 5)
 
 
 def test_wrong_contents_are_explained(tmp_path, monkeypatch):
     path = tmp_path / "h.npz"
     np.savez(path, good=H, swapped=H.swapaxes(1, 2), holes=np.where(H[2, 1, 0] == H, np.nan, H))
     with pytest.raises(ValueError, match=r"name one as channel\.variable"):
-        ChannelFile(path, ARRAY, AXES, "xlsim")
+        StoredChannel(path, ARRAY, AXES, "xlsim")
     with pytest.raises(ValueError, match="did you mean 'good'"):
-        ChannelFile(path, ARRAY, AXES, "xlsim", "god")
+        StoredChannel(path, ARRAY, AXES, "xlsim", "god")
     with pytest.raises(ValueError, match="antenna axis has length 4, expected 6"):
-        ChannelFile(path, ARRAY, AXES, "xlsim", "swapped")
+        StoredChannel(path, ARRAY, AXES, "xlsim", "swapped")
     with pytest.raises(ValueError, match="NaN or infinity in drop 2, user 1"):
-        _ = ChannelFile(path, ARRAY, AXES, "xlsim", "holes").mean_gain
+        _ = StoredChannel(path, ARRAY, AXES, "xlsim", "holes").mean_gain
     monkeypatch.setattr(channels, "MAX_LOADED_BYTES", 1000)
     with pytest.raises(ValueError, match=r"unpacks to 1\.92 kB and the limit is 1 kB"):
-        ChannelFile(path, ARRAY, AXES, "xlsim", "good")
+        StoredChannel(path, ARRAY, AXES, "xlsim", "good")
+
+
+def matlab_string(name):
+    """A variable as MATLAB saves a string or a table in version 5: an opaque object."""
+
+    def element(kind, data):
+        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    texts = b"".join(element(1, text) for text in (name, b"MCOS", b"string"))
+    size, flags = element(5, struct.pack("<ii", 1, 1)), element(6, struct.pack("<II", 13, 0))
+    inner = element(14, flags + size + element(1, b"") + element(6, struct.pack("<I", 7)))
+    return element(14, element(6, struct.pack("<II", 17, 0)) + texts + inner)
+
+
+@pytest.mark.parametrize("variable", [None, "h"])
+def test_a_matlab_string_beside_the_channel_does_no_harm(tmp_path, variable):
+    scipy.io.savemat(path := tmp_path / "h.mat", {"h": H})
+    saved = path.read_bytes()
+    path.write_bytes(saved[:128] + matlab_string(b"note") + saved[128:])
+    np.testing.assert_array_equal(StoredChannel(path, ARRAY, AXES, "xlsim", variable).read(0, 5), H)

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from xlsim.core.checks import XlsimWarning
 from xlsim.study.inputs import table
 from xlsim.study.inputs.positions import read_positions
-from xlsim.study.inputs.text import StudyWarning
 
 CLEAN = "user,x,y,z\nZoë,1200.5,-3.25,1.5\nBob,80.125,14,-2.75\n"
 POSITIONS = [[[1200.5, -3.25, 1.5], [80.125, 14, -2.75]]]
@@ -140,7 +140,7 @@ def test_the_config_settles_an_ambiguous_mark(read):
     ],
 )
 def test_a_doubtful_file_gives_a_warning(read, content, message):
-    with pytest.warns(StudyWarning, match=message):
+    with pytest.warns(XlsimWarning, match=message):
         read(content)
 
 

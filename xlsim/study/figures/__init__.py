@@ -7,22 +7,22 @@ its docstring appears in `--help`. Importing it must not load the back end.
 
 import ast
 import importlib
+import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
-
-from pydantic import BaseModel
+from typing import Any
 
 import xlsim
-from xlsim.study import backend, config, folder
-from xlsim.study.documents import Model
-from xlsim.study.execution import Execution
-from xlsim.study.inputs.text import suggest
-
-if TYPE_CHECKING:
-    from xlsim.study.results import Results
+from xlsim.core import constructors
+from xlsim.core.checks import suggest
+from xlsim.study import runner
+from xlsim.study.config import schema
+from xlsim.study.results import folder
+from xlsim.study.results.loading import Results
+from xlsim.study.run import process
+from xlsim.study.run.plan import Execution
 
 PAPER_FIGURES = ("distance", "spread", "sumrate")
 SETUPS = ("stated", "fitted")
@@ -47,37 +47,45 @@ class Request:
     trials: int | None = None
     execution: Execution = field(default_factory=Execution)
 
-    def load(self, model: type[Model]) -> Model:
-        """Return the figure's config as a `model`, after `--set` and `--trials`."""
+    def load(self, kind: type[schema.Config]) -> schema.Config:
+        """Return the figure's config as a `kind`, after `--set` and `--trials`."""
         path = CONFIGS / self.setup / f"{self.name}.yaml"
         if not path.is_file():
             if self.setup != SETUPS[0]:
                 raise ValueError(f"{self.name} has no {self.setup} set-up; leave out --setup")
             path = CONFIGS / f"{self.name}.yaml"
-        if self.trials is not None and "trials" not in model.model_fields:
+        if self.trials is not None and "trials" not in constructors.parameters(kind):
             raise ValueError(f"{self.name} has no trials to set; leave out --trials")
-        return config.load(model, path, self.settings, self.trials)
+        return schema.load(kind, path, self.settings, self.trials)
 
-    def run_study(self, study: config.Study, part: str | None = None) -> "Results":
+    def run_study(self, study: schema.Study, part: str | None = None) -> Results:
         """Run or resume a study in the figure's folder, or in its subfolder `part`."""
-        from xlsim.study.runner import run_study
-
-        figure = None if part else self._describe()
-        results = run_study(study, self.folder / (part or ""), self.execution, figure)
-        if results is None:
+        plan, figure = runner.make_plan(study, self.execution), None if part else self._describe()
+        if (results := runner.run(study, plan, self.folder / (part or ""), figure)) is None:
             raise _DryRunEnd
+        summary = results.summary
+        means = summary.groupby("scheme", sort=False).mean_sum_rate.agg(["min", "max"])
+        print(
+            f"{self.name}{f', {part}' if part else ''}: {len(results.points())} point(s) of "
+            f"{summary.trials.max():,} drops, {summary.flagged_users.sum():,} users flagged; "
+            "mean sum rate (bit/s/Hz)"
+        )
+        spans = (f"{name} {low:.0f} to {high:.0f}" for name, (low, high) in means.iterrows())
+        print(textwrap.fill(", ".join(spans), 100, initial_indent="  ", subsequent_indent="  "))
         return results
 
     @contextmanager
-    def output(self, settings: BaseModel) -> Iterator[Path]:
+    def output(self, config: schema.Scenario) -> Iterator[Path]:
         """Claim the figure's folder for a config, load the back end, and yield the folder."""
-        identity = folder.identify(settings)
+        identity = config.written(identity=True)
         if self.execution.dry_run:
-            folder.check_owner(self.folder, identity)
+            folder.owned_record(self.folder, config, identity)
             print(f"{self.name}: the config is valid; the figure would go to {self.folder}")
             raise _DryRunEnd
-        with folder.claim(self.folder, settings, identity, figure=self._describe()):
-            backend.load()
+        with folder.claim(self.folder, config, identity) as record:
+            process.load_backend()
+            record["figure"] = self._describe()
+            folder.begin(self.folder, record, config.written())
             yield self.folder
 
     def _describe(self) -> dict[str, Any]:
@@ -109,4 +117,5 @@ def make(request: Request) -> None:
         return
     if hasattr(module, "plot"):
         module.plot(request.folder)
-    print(f"{request.name}: written to {request.folder}\n")
+    pictures = ", ".join(map(str, sorted(request.folder.glob("*.png"))))
+    print(f"  picture: {pictures}, with its PDF and summary.csv")

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from xlsim.study import plots, style
-from xlsim.study.config import Study
+from xlsim.study.config.schema import Study
 from xlsim.study.figures import CONFIGS, Request
-from xlsim.study.results import Results, load_results
+from xlsim.study.results import plots, style
+from xlsim.study.results.loading import Results, load_results
 
 NAMES = {
     "zf": "ZF",
@@ -41,8 +41,10 @@ def plot_median_sinr(folder: Path, figure: str, column: str, label: str) -> None
     """Draw the median SINR against a key of `users`, with the published points as markers."""
     results, key = load_results(folder), f"users.{column}"
     if list(results.sweep) != [key]:  # --set has made it another study
+        plots.remove(folder, figure)
         plots.plot(results)
         return
+    plots.remove(folder, *plots.METRICS)
     with style.figure(folder / figure, size=(3.5, 3.1)) as axes:
         plots.curves(axes, results.summary, key, "median_sinr_db", NAMES, marker=None)
         hollow = {"linestyle": "none", "markerfacecolor": "none", "markersize": 4.5}

@@ -1,52 +1,60 @@
 """One user's beam as a map over azimuth and range."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.ticker import NullFormatter, StrMethodFormatter
-from pydantic import Field
 
 import xlsim
-from xlsim.study import build, style, tables
-from xlsim.study.config import Scenario, Schemes
-from xlsim.study.fields import Angle, Count, Length, Values
+from xlsim.core.settings import Count, Each, Number, ReadBy
+from xlsim.study.config.schema import Scenario
 from xlsim.study.figures import Request
+from xlsim.study.results import style, tables
+from xlsim.study.run.plan import BATCH_ENTRIES
 
 _FLOOR_DB = -40
-_ENTRIES_PER_STEP = 2_000_000
 
 
+def _read_place(place: Any) -> tuple[float, float]:
+    if not isinstance(place, list) or len(place) != 2:
+        raise ValueError(f"a place is [range, azimuth], got {place!r}")
+    pairs = zip((Number("m", above=0), Number("deg")), place, strict=True)
+    distance, azimuth = (kind.check("a place", kind.read(x)) for kind, x in pairs)
+    return distance, azimuth
+
+
+@dataclass(kw_only=True)
 class Config(Scenario):
     """The keys of configs/beams.yaml. All places lie at one elevation."""
 
-    schemes: Schemes
-    places: Annotated[list[tuple[Length, Angle]], Field(min_length=1)]
-    elevation: Angle = 0.0
-    azimuths: Values[Angle]
-    ranges: Values[Length]
+    places: Annotated[list[tuple[float, float]], Each(ReadBy(_read_place))]
+    elevation: Annotated[float, Number("deg")] = 0.0
+    azimuths: Annotated[list[float], Each(Number("deg"))]
+    ranges: Annotated[list[float], Each(Number("m", above=0))]
     target: Count = 1
 
 
 def run(request: Request) -> None:
     config = request.load(Config)
-    if config.is_random or config.channel.path_loss:
+    if config.is_random or config.channel.get("path_loss"):
         raise ValueError("beams maps a unit-gain channel: leave out path loss and random parts")
     if config.target > len(config.places):
         raise ValueError(f"target must be at most {len(config.places)}, got {config.target}")
     with request.output(config) as folder:
         ranges, azimuths = np.array(config.places).T
-        users, channel = _points(ranges, azimuths, config.elevation), build.channel(config)
+        models = {name: config.downlink(scheme) for name, scheme in config.schemes.items()}
+        users, channel = _points(ranges, azimuths, config.elevation), config.channel.build()
         grid = [x.ravel() for x in np.meshgrid(config.ranges, config.azimuths, indexing="ij")]
         probes = _points(grid[0], grid[1], config.elevation)
-        steps = -(-probes.shape[1] * config.array.num_elements // _ENTRIES_PER_STEP)
+        steps = -(-probes.shape[1] * config.geometry.num_elements // BATCH_ENTRIES)
         maps, rows = [], []
-        for name, scheme in config.schemes.items():
-            model = build.downlink(config, scheme)
+        for name, model in models.items():
             beam = xlsim.to_numpy(model.transmission(users).beams.matrix())[0, :, config.target - 1]
             field = [xlsim.to_numpy(channel(x))[0] @ beam for x in np.array_split(probes, steps, 1)]
-            gain = np.abs(np.concatenate(field)) ** 2 / config.array.num_elements
+            gain = np.abs(np.concatenate(field)) ** 2 / config.geometry.num_elements
             gain_db = 10 * np.log10(np.maximum(gain, 1e-20))
             maps.append({"scheme": name, "range": grid[0], "azimuth": grid[1], "gain_db": gain_db})
             sinr_db = 10 * np.log10(np.maximum(xlsim.to_numpy(model(users)["sinr"])[0], 1e-20))

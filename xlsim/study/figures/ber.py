@@ -1,43 +1,46 @@
 """Bit error rate, uncoded and coded, near and far (Sionna)."""
 
+import copy
 import itertools
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, model_validator
 from tqdm import tqdm
 
 import xlsim
-from xlsim.study import build, statistics, style, tables
-from xlsim.study.config import Scenario, Schemes
-from xlsim.study.fields import BadKeyError, Count, Length, Level, Number, Values, Whole
+from xlsim.core.settings import Count, Each, Integer, Number
+from xlsim.study.config.keys import BadKeyError, with_keys
+from xlsim.study.config.schema import Scenario
 from xlsim.study.figures import Request
+from xlsim.study.inputs.drops import generated
+from xlsim.study.results import statistics, style, tables
+from xlsim.study.run.plan import BATCH_ENTRIES
 
-_BATCH_ENTRIES = 2_000_000  # channel entries or coded bits in one batch
 _RATES = ("ser", "bler", "ber")
 
 
+@dataclass(kw_only=True)
 class Config(Scenario):
     """The keys of configs/ber.yaml. Those of the link are arguments of `xlsim.link.Link`."""
 
-    schemes: Schemes
-    distances: Values[Length]
-    ebno_db: Values[Level]
+    distances: Annotated[list[float], Each(Number("m", above=0))]
+    ebno_db: Annotated[list[float], Each(Number("dB", at_least=-300, at_most=300))]
     num_bits_per_symbol: Count = 2
     num_symbols: Count = 128
-    coderate: Annotated[Number, Field(gt=0, lt=1)] = 0.5
-    num_pilots: Annotated[Whole, Field(ge=0)] = 0
+    coderate: Annotated[float, Number(above=0, at_most=0.95)] = 0.5
+    num_pilots: Annotated[int, Integer(at_least=0)] = 0
     trials: Count = 100
 
-    @model_validator(mode="after")
-    def _nothing_is_ignored(self) -> Self:
-        for key in self.users.given("distance", "file"):
+    def settle(self) -> None:
+        super().settle()
+        for key in self.users.given.keys() & {"distance", "file"}:
             raise BadKeyError(("users", key), "this figure drops users at each of its `distances`")
-        if not self.channel.path_loss:
-            self.refuse(("noise_power", "bandwidth"), "ebno_db sets the noise in this figure")
-        return self
+        for key in ("noise_power", "bandwidth"):
+            if self.given(key) and not self.channel.get("path_loss"):
+                raise BadKeyError(key, "ebno_db sets the noise in this figure")
 
 
 def run(request: Request) -> None:
@@ -63,7 +66,7 @@ def _link(config: Config, name: str, coderate: float | None) -> Any:
     """Return a function from drops and Eb/N0 to each user's error rates."""
     scheme = config.schemes[name]
     link = xlsim.link.Link(
-        build.downlink(config, scheme),
+        config.downlink(scheme),
         num_bits_per_symbol=config.num_bits_per_symbol,
         num_symbols=config.num_symbols,
         coderate=coderate,
@@ -90,26 +93,24 @@ def _simulate(config: Config, link: Any, distance: float, ebno_db: float) -> dic
     from xlsim.link.seam import phy
 
     phy.config.seed = config.seed  # the same bits and noise for every scheme
-    users = config.users.model_copy(update={"distance": distance})
-    scenario = config.model_copy(update={"users": users})
-    per_user = max(build.array(config).num_elements, 8 * config.num_symbols)
-    batch_size = max(1, _BATCH_ENTRIES // (users.num_users * per_user))
+    scenario = copy.copy(config)
+    scenario.users = with_keys(config.users, {"distance": distance})
+    per_user = max(config.geometry.num_elements, 8 * config.num_symbols)
+    batch_size = max(1, BATCH_ENTRIES // (config.users.get("num_users") * per_user))
     batches = []
     for first in range(0, config.trials, batch_size):
-        drops = build.drops(scenario, min(batch_size, config.trials - first), first)
+        drops = generated(scenario, min(batch_size, config.trials - first), first)
         batches.append(link(*drops, np.float64(ebno_db), np.int64(first)))
     return {k: np.concatenate([xlsim.to_numpy(out[k]) for out in batches]) for k in batches[0]}
 
 
 def _summarise(results: dict[str, np.ndarray]) -> dict[str, Any]:
     """Return the mean rates. The 95% limits are over drops: errors within one go together."""
-    ber, _, high = statistics.mean(results["ber"].mean(axis=1, dtype=float))
-    # A few bad drops make most errors, so the limits are set on the logarithm (the delta method).
-    factor = np.exp(high / ber - 1) if ber else np.nan
+    _, low, high = statistics.error_rate(results["ber"].mean(axis=1, dtype=float))
     return {
         **{name: results[name].mean(dtype=float) for name in _RATES},
-        "ber_low": ber / factor,
-        "ber_high": np.minimum(ber * factor, 1),
+        "ber_low": low,
+        "ber_high": high,
         "flagged_users": int(results["flagged"].sum()),
         "trials": len(results["ber"]),
     }

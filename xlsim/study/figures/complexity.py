@@ -1,21 +1,23 @@
 """Measured time of each precoder against the size of the array."""
 
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Annotated
 
 import pandas as pd
 from tqdm import tqdm
 
-from xlsim.study import style, tables, timing
-from xlsim.study.config import Scenario, Schemes
-from xlsim.study.fields import Count, Values
-from xlsim.study.figures import Request
+from xlsim.core.settings import Count, Each, Integer
+from xlsim.study.config.schema import Scenario
+from xlsim.study.figures import Request, _timing
+from xlsim.study.results import style, tables
 
 
+@dataclass(kw_only=True)
 class Config(Scenario):
     """The keys of configs/complexity.yaml. A trial is one timed batch."""
 
-    schemes: Schemes
-    sides: Values[Count]
+    sides: Annotated[list[int], Each(Integer())]
     trials: Count = 15
 
 
@@ -25,7 +27,7 @@ def run(request: Request) -> None:
         rows = []
         for side in tqdm(config.sides, "complexity", unit="size", disable=None):
             square = config.replace({"array.num_horizontal": side, "array.num_vertical": side})
-            seconds = timing.precoder_seconds(square, config.schemes, config.trials)
+            seconds = _timing.precoder_seconds(square, config.trials)
             rows += [(side**2, name, 1e6 * value) for name, value in seconds.items()]
         summary = pd.DataFrame(rows, columns=["num_elements", "scheme", "microseconds"])
         tables.write_csv(summary, folder / "summary.csv")

@@ -1,13 +1,16 @@
 """Sum rate under estimation error and under multipath."""
 
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Annotated
 
 import pandas as pd
 
-from xlsim.study import plots, style, tables
-from xlsim.study.config import Study
-from xlsim.study.fields import Level, Values
+from xlsim.core.settings import Each, Number
+from xlsim.study.config import schema
+from xlsim.study.config.schema import Study
 from xlsim.study.figures import Request
+from xlsim.study.results import plots, style, tables
 
 # Each part's swept key, and its axis label.
 _PARTS = {
@@ -16,11 +19,12 @@ _PARTS = {
 }
 
 
+@dataclass(kw_only=True)
 class Config(Study):
     """The keys of configs/robustness.yaml: a study, and the values of its two sweeps."""
 
-    nmse_db: Values[Level]
-    rician_factor_db: Values[Level]
+    nmse_db: Annotated[list[float], Each(Number("dB", at_least=-300, at_most=300))]
+    rician_factor_db: Annotated[list[float], Each(Number("dB", at_least=-300, at_most=300))]
 
 
 def run(request: Request) -> None:
@@ -28,7 +32,7 @@ def run(request: Request) -> None:
     if config.sweep:
         raise ValueError("robustness makes its own sweeps: set nmse_db or rician_factor_db")
     parts = [
-        request.run_study(config.study({"sweep": {key: getattr(config, part)}}), part).summary
+        request.run_study(schema.as_study(config, {key: getattr(config, part)}), part).summary
         for part, (key, _) in _PARTS.items()
     ]
     summary = pd.concat(parts)

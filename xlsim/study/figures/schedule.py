@@ -1,30 +1,31 @@
 """The groups and sub-arrays of one drop."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
-from pydantic import Field
 
 import xlsim
-from xlsim.study import build, style, tables
-from xlsim.study.config import Scenario, Schemes
-from xlsim.study.fields import Whole
+from xlsim.core.settings import Integer
+from xlsim.study.config.schema import Scenario
 from xlsim.study.figures import Request
+from xlsim.study.inputs.drops import generated
+from xlsim.study.results import style, tables
 
 
+@dataclass(kw_only=True)
 class Config(Scenario):
     """The keys of configs/schedule.yaml."""
 
-    schemes: Schemes
-    drop: Annotated[Whole, Field(ge=0)] = 0
+    drop: Annotated[int, Integer(at_least=0)] = 0
 
 
 def run(request: Request) -> None:
     config = request.load(Config)
     for name, scheme in config.schemes.items():
-        if scheme.grouping is None or scheme.orthogonal:
+        if scheme.scheduler is None or scheme.scheduler.get("orthogonal"):
             raise ValueError(
                 f"scheme {name} has no sub-arrays: it needs a grouping in a shared slot"
             )
@@ -38,9 +39,9 @@ def run(request: Request) -> None:
 
 def _users(config: Config, name: str) -> pd.DataFrame:
     """Return a row for each user: where it is, and how the scheme serves it."""
-    scheme, (positions, clusters) = config.schemes[name], build.drops(config, 1, config.drop)
+    scheme, (positions, clusters) = config.schemes[name], generated(config, 1, config.drop)
     arguments = {"groups": clusters if scheme.grouping == "clusters" else None}
-    model = build.downlink(config, scheme)
+    model = config.downlink(scheme)
     schedule = model.transmission(positions, first_drop=config.drop, **arguments).schedule
     sinr = xlsim.to_numpy(model(positions, first_drop=config.drop, **arguments)["sinr"])[0]
     (x, y, z), groups = positions[0].T, xlsim.to_numpy(schedule.groups)[0]
@@ -50,7 +51,7 @@ def _users(config: Config, name: str) -> pd.DataFrame:
         "azimuth": np.degrees(np.arctan2(y, x)),
         "elevation": np.degrees(np.arctan2(z, np.hypot(x, y))),
         "group": groups,
-        "axis": scheme.axis or "elevation",
+        "axis": model.scheduler.axis,
         "first_row": xlsim.to_numpy(schedule.first_row)[0, groups],
         "num_rows": xlsim.to_numpy(schedule.num_rows)[0, groups],
         "rate": np.log2(1 + sinr),

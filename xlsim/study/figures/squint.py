@@ -1,36 +1,41 @@
 """Beam squint: SINR across a wide band, by sub-band (Sionna)."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
-from pydantic import model_validator
 from tqdm import tqdm
 
 import xlsim
-from xlsim.study import build, statistics, style, tables
-from xlsim.study.config import Scenario, Schemes
-from xlsim.study.fields import BadKeyError, Count, Frequency, Values
+from xlsim.core.settings import Count, Each, Integer
+from xlsim.core.units import BANDWIDTH
+from xlsim.study.config.keys import BadKeyError
+from xlsim.study.config.schema import Scenario
 from xlsim.study.figures import Request
+from xlsim.study.results import statistics, style, tables
+from xlsim.study.run.plan import num_scatterers
 
 MAX_ENTRIES = 200_000_000  # of one drop's channel, which is held several times over
 
 
+@dataclass(kw_only=True)
 class Config(Scenario):
     """The keys of configs/squint.yaml. Power and noise are those of one subcarrier."""
 
-    schemes: Schemes
-    band: Frequency
+    band: Annotated[float, BANDWIDTH]
     num_subcarriers: Count
-    subband_sizes: Values[Count]
+    subband_sizes: Annotated[list[int], Each(Integer())]
     trials: Count = 20
 
-    @model_validator(mode="after")
-    def _band_fits(self) -> Self:
-        if self.band >= self.array.carrier_frequency:
-            limit = self.array.carrier_frequency
+    def settle(self) -> None:
+        super().settle()
+        for key in ("users", "channel"):
+            if getattr(self, key).name == "file":
+                raise BadKeyError((key, "file"), "this figure needs a model, not a file")
+        if self.band >= (limit := self.geometry.carrier_frequency):
             raise BadKeyError("band", f"must be below the carrier, {limit:g} Hz, got {self.band:g}")
         if max(self.subband_sizes) > self.num_subcarriers:
             raise BadKeyError(
@@ -38,15 +43,14 @@ class Config(Scenario):
                 f"must be at most num_subcarriers, {self.num_subcarriers}, "
                 f"got {max(self.subband_sizes)}",
             )
-        paths = 1 + (self.channel.scatterers.num_scatterers if self.channel.scatterers else 0)
-        entries = self.users.num_users * build.array(self).num_elements * paths
+        paths = 1 + num_scatterers(self)
+        entries = self.users.get("num_users") * self.geometry.num_elements * paths
         if entries * self.num_subcarriers > MAX_ENTRIES:
             raise BadKeyError(
                 "num_subcarriers",
                 f"users x elements x paths x subcarriers is {entries * self.num_subcarriers:,}; "
                 f"the limit is {MAX_ENTRIES:,}",
             )
-        return self
 
 
 def run(request: Request) -> None:
@@ -73,17 +77,15 @@ def _simulate(config: Config) -> Iterator[dict[tuple[str, int], np.ndarray]]:
     """Yield, drop by drop, the SINR [users, subcarriers] of each scheme and sub-band size."""
     from xlsim.link.seam import phy
 
-    num_users, count = config.users.num_users, config.num_subcarriers
+    num_users, count = config.users.get("num_users"), config.num_subcarriers
     grid = phy.ofdm.ResourceGrid(1, count, config.band / count, num_streams_per_tx=num_users)
     streams = phy.mimo.StreamManagement(np.ones([num_users, 1]), num_users)
     model = xlsim.link.ChannelModel(
-        build.channel(config), build.users(config), normalize_delays=True
+        config.channel.build(), config.users.build(), normalize_delays=True
     )
     generate = phy.channel.GenerateOFDMChannel(model, grid, precision=config.precision)
     blocks = {
-        (name, size): xlsim.link.PrecodedChannel(
-            build.downlink(config, scheme), grid, streams, size
-        )
+        (name, size): xlsim.link.PrecodedChannel(config.downlink(scheme), grid, streams, size)
         for name, scheme in config.schemes.items()
         for size in sorted({*config.subband_sizes, count})
     }
@@ -108,7 +110,7 @@ def _summarise(sinr: np.ndarray) -> dict[str, float]:
     """Return the estimates of a study's summary, with their limits, over the whole band."""
     estimates = {
         "median_sinr_db": statistics.median_db(sinr.reshape(len(sinr), -1)),
-        "mean_sum_rate": statistics.mean(np.log2(1 + sinr).sum(axis=1).mean(axis=1)),
+        "mean_sum_rate": statistics.mean_sum(np.log2(1 + sinr).sum(1).mean(1), sinr.shape[1]),
     }
     return statistics.columns(estimates)
 

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from xlsim.study import plots
 from xlsim.study.figures import _paper
-from xlsim.study.results import load_results
+from xlsim.study.results import plots
+from xlsim.study.results.loading import load_results
 
 run = _paper.run
 
@@ -15,8 +15,10 @@ def plot(folder: Path) -> None:
     """Draw sumrate.png and sumrate.pdf. The paper's source has no points for this figure."""
     results = load_results(folder)
     if list(results.sweep) != [_KEY]:  # --set has made it another study
+        plots.remove(folder, "sumrate")
         plots.plot(results)
         return
+    plots.remove(folder, *plots.METRICS)
     clusters = results.sweep[_KEY]
     with plots.panels(folder / "sumrate", len(clusters), size=(2.4, 2.7), sharex=True) as axes:
         for point, panel in enumerate(axes):

@@ -1,65 +1,73 @@
 """Sum rate against channel entries read, and against time."""
 
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 import xlsim
-from xlsim.study import build, style, tables, timing
-from xlsim.study.config import Scenario, Schemes, Study
-from xlsim.study.fields import Count, Length, Values
-from xlsim.study.figures import Request
-from xlsim.study.sections import Scheme
+from xlsim.core.settings import Count, Each, Number
+from xlsim.study.config import schema
+from xlsim.study.config.schema import Scenario
+from xlsim.study.config.scheme import Scheme
+from xlsim.study.figures import Request, _timing
+from xlsim.study.inputs.drops import generated
+from xlsim.study.results import style, tables
 
 _COSTS = {"entries": "Channel entries read per user", "microseconds": "Time for the beams (µs)"}
 _SAMPLED_DROPS = 100
 
 
+@dataclass(kw_only=True)
 class Config(Scenario):
     """The keys of configs/tradeoff.yaml."""
 
-    schemes: Schemes
-    distances: Values[Length]
+    distances: Annotated[list[float], Each(Number("m", above=0))]
     trials: Count = 200
     timed_batches: Count = 15
 
 
 def run(request: Request) -> None:
     config = request.load(Config)
-    shared = config.model_dump(include=set(Study.model_fields), exclude_unset=True)
-    study = Study.model_validate(shared | {"sweep": {"users.distance": config.distances}})
+    study = schema.as_study(config, {"users.distance": config.distances})
     summary = request.run_study(study, part="rates").summary.copy()
     with request.output(config) as folder:
-        seconds = timing.precoder_seconds(config, config.schemes, config.timed_batches)
+        seconds = _timing.precoder_seconds(config, config.timed_batches)
         schemes = [config.schemes[name] for name in summary.scheme]
         summary["entries"] = [
             entries_read(config.replace({"users.distance": distance}), scheme)
             for distance, scheme in zip(summary["users.distance"], schemes, strict=True)
         ]
         summary["microseconds"] = [1e6 * seconds[name] for name in summary.scheme]
-        summary["rank"] = [scheme.rank if isinstance(scheme.rank, int) else 0 for scheme in schemes]
-        summary["tiles"] = [scheme.tiles or 1 for scheme in schemes]
+        summary["rank"] = [
+            x if isinstance(x := s.precoder.given.get("rank"), int) else 0 for s in schemes
+        ]
+        summary["tiles"] = [scheme.precoder.get("tiles", 1) for scheme in schemes]
         tables.write_csv(summary, folder / "summary.csv")
     tables.show(summary.groupby("scheme", sort=False)[list(_COSTS)].mean().reset_index())
 
 
 def entries_read(scenario: Scenario, scheme: Scheme) -> float:
     """Return the mean number of entries of a user's channel that a scheme's beams depend on."""
-    rows, columns = scenario.array.num_vertical, scenario.array.num_horizontal
-    precoder: Any = build.precoder(scenario, scheme)
-    positions, clusters = build.drops(scenario, _SAMPLED_DROPS)
+    rows, columns = scenario.geometry.num_vertical, scenario.geometry.num_horizontal
+    model = scenario.downlink(scheme)
+    precoder: Any = model.precoder
+    positions, clusters = generated(scenario, _SAMPLED_DROPS)
     if isinstance(precoder, xlsim.TZF):
         return rows + columns - 1
     if isinstance(precoder, xlsim.SZF):
         rank: Any = precoder.rank
-        if rank == "auto":
-            rank = xlsim.to_numpy(precoder.ranks(positions)).mean()
-        return rank * columns + precoder.tiles * (rows - rank)
-    if isinstance(precoder, xlsim.MZF) and not scheme.orthogonal:
-        scheduler = build.scheduler(scenario, scheme) or precoder.default_scheduler
+        whole_columns = precoder.tiles
+        if rank == "auto":  # it reads the outer columns of each tile too
+            powers = {"noise_power": scenario.noise, "tx_power": scenario.tx_power}
+            rank = xlsim.to_numpy(precoder.ranks(h=model.channel(positions), **powers)).mean()
+            whole_columns = min(3 * precoder.tiles, columns)
+        return rank * columns + whole_columns * (rows - rank)
+    if isinstance(precoder, xlsim.MZF) and not getattr(model.scheduler, "orthogonal", False):
+        scheduler = model.scheduler or precoder.default_scheduler
         schedule = scheduler(positions, groups=clusters if scheme.grouping == "clusters" else None)
         bands, groups = xlsim.to_numpy(schedule.num_rows), xlsim.to_numpy(schedule.groups)
         return np.take_along_axis(bands, groups, 1).mean() * precoder.view.num_columns

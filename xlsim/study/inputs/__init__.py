@@ -1,1 +1,1 @@
-"""Readers for what users write or bring: YAML, numbers with units, positions and channels."""
+"""The positions and channels that users bring in files."""

@@ -5,14 +5,16 @@ import math
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import xlsim
-from xlsim.study.inputs.text import check_file, format_bytes, suggest, warn
+from xlsim.channel.agreement import to_our_order
+from xlsim.core.checks import doubt, suggest
+from xlsim.study.config.text import check_file, format_bytes
 
 MAX_STREAMED_BYTES = 1e12  # .npy and MATLAB 7.3 are read a few drops at a time
 MAX_LOADED_BYTES = 2e9  # .npz and older MATLAB files can only be read whole
@@ -20,7 +22,7 @@ _BLOCK_ENTRIES = 2**22
 _DAMAGE = (OSError, EOFError, zipfile.BadZipFile, zlib.error, IndexError, KeyError, TypeError)
 
 
-class ChannelFile:
+class StoredChannel:
     """A stored channel, delivered as `[drops, users, elements]` in xlsim's element order.
 
     Args:
@@ -67,11 +69,7 @@ class ChannelFile:
         order = ["other", "drop", "user", "antenna", "vertical", "horizontal"]
         h = h.transpose(np.argsort([order.index(axis) for axis in self.axes]))
         h = h.reshape(-1, self.num_users, self.array.num_elements)
-        if self.antenna_order == "sionna":
-            h = self.array.from_sionna(h)
-        elif self.antenna_order == "vertical_first":
-            columns = h.reshape(*h.shape[:2], self.array.num_horizontal, self.array.num_vertical)
-            h = columns.swapaxes(-1, -2).reshape(h.shape)
+        h = to_our_order(h, self.array, self.antenna_order)
         h = np.ascontiguousarray(h, dtype=np.result_type(h.dtype, np.complex64))
         return h.conj() if self.conjugate else h
 
@@ -91,7 +89,7 @@ class ChannelFile:
             total += float(np.square(np.abs(h), dtype=np.float64).sum())
             is_complex = is_complex or bool(h.imag.any())
         if not is_complex:
-            warn(f"{self.path}: the channel is purely real; was its phase lost?")
+            doubt(f"{self.path}: the channel is purely real; was its phase lost?")
         return total / math.prod(self._shape)
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
@@ -161,7 +159,7 @@ def _open_mat(path: Path, variable: str | None) -> _Stored:
     import scipy.io
 
     try:
-        contents = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(path)}
+        contents = {name: (shape, kind) for name, shape, kind in _list_mat(path)}
     except (scipy.io.matlab.MatReadError, ValueError) as error:
         raise ValueError(f"not a MATLAB file: {error}") from None
     name = _choose(variable, list(contents))
@@ -170,6 +168,21 @@ def _open_mat(path: Path, variable: str | None) -> _Stored:
         raise ValueError(f"{name!r} is a MATLAB {kind}; expected a single or double array")
     _check_loadable(shape, 8 if kind == "single" else 16)
     return shape, scipy.io.loadmat(path, variable_names=[name])[name].__getitem__
+
+
+def _list_mat(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
+    """Return the arrays in a file. SciPy cannot list a string or a table, so those are left out."""
+    import scipy.io
+
+    try:
+        found = scipy.io.whosmat(path)
+    except TypeError:
+        found = []
+        with path.open("rb") as file:
+            for _, alone in scipy.io.matlab.varmats_from_mat(file):
+                with suppress(TypeError):
+                    found += scipy.io.whosmat(alone)
+    return [entry for entry in found if not entry[0].startswith("__")]
 
 
 def _open_hdf5(path: Path, variable: str | None) -> _Stored:

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from xlsim.core.checks import doubt
 from xlsim.study.inputs.table import Column, Table, read_table
-from xlsim.study.inputs.text import warn
 
 _NUMBERED = "( ?(id|index|idx|number|no|name|label))?"
 _COLUMNS = {
@@ -88,7 +88,7 @@ def _from_spherical(
         _refuse(table, wrong, f"{name} must be {limit}, got {table.cells[name][wrong.argmax()]}")
     has_unit = table.units["azimuth"] or not table.cells["azimuth"][0][-1].isdigit()
     if not has_unit and 0 < abs(azimuth).max() <= np.pi and abs(elevation).max() <= np.pi / 2:
-        warn(
+        doubt(
             f"{table.path}: the angles are read as degrees but are small enough for radians; "
             "put (deg) or (rad) in the header"
         )
@@ -159,5 +159,5 @@ def _arrange(table: Table) -> np.ndarray:
     if appearances.max() == len(sizes) > appearances.min():
         row = int(appearances.argmin())
         cause = f"user {table.cells['user'][row]!r} is not in every drop; is the name mistyped?"
-        warn(str(table.error(row, cause)))
+        doubt(str(table.error(row, cause)))
     return order.reshape(len(sizes), -1)

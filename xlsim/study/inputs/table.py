@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from xlsim.core import quantities as units
-from xlsim.study.inputs.text import read_text, warn
+from xlsim.core.checks import doubt
+from xlsim.study.config.text import read_text
 
 MAX_BYTES = 128e6
 MAX_TITLE_LINES = 100
@@ -226,7 +227,7 @@ def _read_header(
         except ValueError as error:
             raise ValueError(f"{where}: column {heading!r}: {error}") from None
     if ignored:
-        warn(f"{where}: ignoring {', '.join(ignored)}; known columns are {', '.join(columns)}")
+        doubt(f"{where}: ignoring {', '.join(ignored)}; known columns are {', '.join(columns)}")
     return indices, column_units
 
 

@@ -1,0 +1,29 @@
+"""Short names for contents."""
+
+import functools
+import hashlib
+import json
+import time
+from pathlib import Path
+from typing import Any
+
+_SETTLED_SECONDS = 2  # a file system may give two edits within this time the same stamp
+
+
+def file_digest(path: Path) -> str:
+    """The SHA-256 of a file, which is read again only if it may have changed."""
+    status = path.stat()
+    if status.st_size < 1e7 and time.time() - status.st_ctime < _SETTLED_SECONDS:
+        return _read.__wrapped__(path)
+    return _read(path, status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)
+
+
+@functools.cache
+def _read(path: Path, *_version: int) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def data_digest(data: Any) -> str:
+    """A name for what JSON can hold, whatever the order of its keys."""
+    return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()[:16]

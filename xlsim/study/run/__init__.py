@@ -1,0 +1,1 @@
+"""Sizing a study, and computing its chunks here or on Dask workers."""

@@ -32,3 +32,20 @@ def test_links_lead_to_files(page):
 def test_the_reference_names_all_that_is_public():
     reference = (ROOT / "docs" / "api.md").read_text("utf-8")
     assert [name for name in dir(xlsim) if f"`{name}" not in reference] == []
+
+
+@pytest.mark.slow
+def test_the_notebook_runs_in_jupyter_and_shows_progress_and_plots(tmp_path, monkeypatch):
+    import nbclient
+    import nbformat
+
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    notebook = nbformat.read(ROOT / "notebooks" / "own_parts.ipynb", 4)
+    nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    study, grown = (x.outputs for x in notebook.cells if "run_study" in x.source)
+    assert any("300/300" in x.get("text", "") for x in study)
+    pictures = [sum("image/png" in x.get("data", ()) for x in cell) for cell in (study, grown)]
+    assert pictures == [2, 1]
+    rates = xlsim.load_results(tmp_path / "results" / "blend").drops.sum_rate.mean("drop")
+    blend, *others = rates.sel({"estimate.nmse_db": -10}).values
+    assert blend > max(others)

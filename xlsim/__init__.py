@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from xlsim.estimation.base import Estimator as Estimator
     from xlsim.estimation.error import EstimationError as EstimationError
     from xlsim.geometry.array import URA as URA
+    from xlsim.geometry.free import Array as Array
     from xlsim.geometry.users import ClusteredUsers as ClusteredUsers
     from xlsim.geometry.users import Users as Users
     from xlsim.precoding.base import Precoder as Precoder

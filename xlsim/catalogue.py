@@ -8,6 +8,7 @@ import inspect
 import re
 import sys
 import traceback
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -90,7 +91,7 @@ class Spec:
 
     name: str
     parameters: dict[str, Parameter]
-    source: str | type | None
+    source: str | Callable[..., Any] | None
     is_own: bool = False
     takes_draws: bool = False
     given: dict[str, Any] = dataclasses.field(default_factory=dict)
@@ -169,7 +170,7 @@ class Spec:
                 arguments[name] = dataclasses.replace(inner, supplied=self.supplied).build()
         seed = None if "seed" in self.parameters else arguments.pop("seed", None)
         try:
-            inspect.signature(kind.__init__).bind(None, **arguments)  # type: ignore[misc]
+            inspect.signature(kind.__init__).bind(None, **arguments)
         except TypeError as error:
             raise ValueError(f"{self.name}: {error}") from None
         part = kind(**arguments)
@@ -200,6 +201,7 @@ def plain(value: Any, identity: bool = False, defaults: bool = False) -> Any:
     if value is None or isinstance(value, int | str):
         return value
     made = vars(value) if isinstance(value, Settings) else {}
+    made = made | {"offsets": value.places} if "offsets" in made else made  # they may be trained
     made = value.arguments() if is_a(type(value), "Layer") else made
     shown = [f"{k}={plain(x)}" for k, x in made.items() if k not in _UNSHOWN]
     return f"{getattr(value, '__qualname__', type(value).__qualname__)}({', '.join(shown)})"

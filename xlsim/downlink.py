@@ -11,6 +11,7 @@ from xlsim.core.ops import Tensor
 from xlsim.core.settings import Number
 from xlsim.core.units import LOSSLESS_GAIN, PAPER_NOISE_POWER, PAPER_TX_POWER
 from xlsim.estimation.base import Estimate, adopted, in_turn
+from xlsim.geometry.array import require_rectangle
 from xlsim.precoding.base import Precoder
 from xlsim.precoding.beams import Beams
 from xlsim.precoding.power import RULES, PowerAllocation
@@ -92,9 +93,9 @@ class Downlink(Model):
             checks.instance(name, part, keras.layers.Layer, optional=True)
         parts["precoder"] = precoder
         super().__init__(_agreed("precision", parts, precision), **kwargs)
-        array = _agreed("array", parts)
+        self.array = _agreed("array", parts)
         if isinstance(scheduler, Scheduler) and scheduler.array is None:
-            scheduler.array = array
+            scheduler.array = self.array
         if hasattr(precoder, "default_scheduler"):
             _agreed("axis", {"scheduler": scheduler, "precoder": precoder})
 
@@ -231,7 +232,7 @@ class Downlink(Model):
             return adopted("estimate.h", estimate, h, positions)
         truth = Estimate(h, None if positions is None else tensors.as_positions(positions, h))
         estimators = self.estimator if isinstance(self.estimator, list) else [self.estimator]
-        return in_turn([x for x in estimators if x is not None], truth, first_drop)
+        return in_turn([x for x in estimators if x is not None], truth, first_drop, self.array)
 
     def _schedule(self, known: Estimate, groups: Any, first_drop: Any) -> Schedule | None:
         scheduler = self.scheduler or getattr(self.precoder, "default_scheduler", None)
@@ -239,7 +240,8 @@ class Downlink(Model):
             return None
         positions = known.positions
         if positions is None:
-            h = tensors.as_channel(known.h, self.complex_dtype, scheduler.view.array.num_elements)
+            array = require_rectangle("without positions, a scheduler", scheduler.array)
+            h = tensors.as_channel(known.h, self.complex_dtype, array.num_elements)
             positions = scheduler.view.apparent_positions(h)
         numbered = {"first_drop": first_drop} if getattr(scheduler, "is_random", False) else {}
         return scheduler(positions, groups=groups, **numbered)

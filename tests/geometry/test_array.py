@@ -12,6 +12,7 @@ def test_elements_are_centred_with_the_horizontal_index_fastest(shape):
     np.testing.assert_allclose(array.positions, witness.elements(array).reshape(-1, 3), atol=1e-15)
 
 
+@pytest.mark.filterwarnings("ignore:spacing is")
 def test_spacing_and_fraunhofer_distance():
     array = xlsim.URA(4, 5, 299792458 / 0.5, spacing=(1.0, 1.0))
     assert array.fraunhofer_distance == pytest.approx(2 * 5**2 / 0.5)

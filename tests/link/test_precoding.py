@@ -165,12 +165,11 @@ def test_the_chain_compiles_for_a_batch_size_that_is_a_tensor(tf, array, users, 
 @pytest.mark.parametrize(
     ("association", "count", "message"),
     [
-        (np.ones([2, 1]), 4, "1 stream to each receiver, but .* 4 streams for 2 receivers"),
-        (np.eye(4), 1, "1 transmitter, but stream_management has 4"),
+        (np.eye(4), 1, "num_tx=4 and num_streams_per_tx=1, got 1 and 4"),
         (np.ones([3, 1]), 3, "num_streams_per_tx=3, got 1 and 4"),
     ],
 )
-def test_other_stream_layouts_are_refused(layout, association, count, message):
+def test_a_grid_for_other_streams_is_refused(layout, association, count, message):
     with pytest.raises(ValueError, match=message):
         OFDMPrecoder(xlsim.ZF(), layout()[0], mimo.StreamManagement(association, count))
 
@@ -191,7 +190,7 @@ def test_bad_settings(array, layout):
 @pytest.mark.parametrize(
     ("inputs", "message"),
     [
-        ({"h": gaussian(2, 4, 2, 1, 48, 1, 12)}, "receivers with 1 antenna, but h has 2"),
+        ({"h": gaussian(2, 4, 2, 1, 48, 1, 12)}, "1 antenna.* but h has 2; .* must be 8"),
         ({"h": gaussian(2, 4, 1, 1, 96, 1, 12)}, "48 elements, but h has 96 .*polarization"),
         ({"h": gaussian(2, 4, 1, 1, 48, 2, 12)}, r"= \[2, 4, 1, 1, 48, 3, 12\]"),
         ({"h": gaussian(2, 4, 48)}, r"h must have shape .* got \[2, 4, 48\]"),

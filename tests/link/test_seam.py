@@ -1,4 +1,5 @@
 import runpy
+import subprocess
 import sys
 from types import SimpleNamespace
 
@@ -41,5 +42,11 @@ def test_the_import_checks_before_it_loads_any_block(monkeypatch, package, messa
 
 
 @pytest.mark.skipif(ops.BACKEND != "torch", reason="about the PyTorch back end")
+@pytest.mark.slow
 def test_pytorch_never_loads_tensorflow():
-    assert "sionna.phy" in sys.modules and "tensorflow" not in sys.modules
+    # In a process of its own, since Keras's predict() in another test loads it.
+    code = (
+        "import sys, xlsim; xlsim.link.Link(xlsim.Downlink(None, xlsim.ZF())); print(*sys.modules)"
+    )
+    modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "sionna.phy" in modules and "tensorflow" not in modules

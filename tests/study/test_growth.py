@@ -93,8 +93,8 @@ def test_a_folder_of_format_2_still_loads_and_grows(tmp_path, eager, computed):
 
 
 def test_each_file_of_a_sweep_is_parsed_once(study, monkeypatch):
-    parsed, read = [], drops.read_positions
-    monkeypatch.setattr(drops, "read_positions", lambda *x: parsed.append(x) or read(*x))
+    parsed, read = [], drops.PositionTable
+    monkeypatch.setattr(drops, "PositionTable", lambda *x: parsed.append(x) or read(*x))
     for number in range(6):
         Path(f"{number}.csv").write_text(f"x,y,z\n9,{number},1\n")
     sweep = {"tx_power": [1, 2, 3], "users.file": [f"{number}.csv" for number in range(6)]}

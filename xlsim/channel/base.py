@@ -3,13 +3,18 @@
 from typing import Any, NamedTuple
 
 from xlsim.channel import waves
+from xlsim.channel.polarization import Antenna
 from xlsim.core import checks, ops, tensors
 from xlsim.core.layer import saveable
 from xlsim.core.ops import Tensor
 from xlsim.core.part import RandomPart
 from xlsim.geometry.array import URA
+from xlsim.geometry.base import AntennaArray, checked_array
+from xlsim.geometry.free import Array
+from xlsim.geometry.siting import misplacement
 
 saveable(URA)
+saveable(Array)
 
 
 class Paths(NamedTuple):
@@ -41,15 +46,19 @@ class Channel(RandomPart):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        if "propagate" in vars(cls) and "paths" not in vars(cls):
-            cls.paths = Channel.paths  # type: ignore[method-assign]  # a parent's would ignore it
+        # Each of these builds on those before it, and a parent's would ignore the new one.
+        for new, later in (("propagate", "paths"), ("paths", "antenna_paths")):
+            if new in vars(cls) and later not in vars(cls):
+                setattr(cls, later, getattr(Channel, later))
 
-    def __init__(self, array: URA, **kwargs: Any) -> None:
+    def __init__(self, array: AntennaArray, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.array = checks.instance("array", array, URA)
+        self.array = checked_array(array)
+        if (offsets := getattr(array, "variable", None)) is not None:
+            self.offsets = offsets  # so that Keras trains and saves them
 
     def propagate(self, positions: Tensor) -> Tensor:
-        """Float64 ``positions`` [B, U, 3] in metres to ``h`` [B, U, M]. It may name ``draws``."""
+        """Float64 ``positions`` [B, U, 3] in the site to ``h`` [B, U, M]. It may name ``draws``."""
         raise NotImplementedError(f"{type(self).__name__} must define propagate(self, positions)")
 
     def call(self, positions: Any, first_drop: Any = None) -> Tensor:
@@ -57,8 +66,7 @@ class Channel(RandomPart):
 
         A random channel uses the next drops, or those numbered from ``first_drop``.
         """
-        positions = tensors.as_positions(positions)
-        positions = ops.spoil(positions, tensors.require_finite("positions", positions))
+        positions = self._checked(positions)
         draws = self._draws(ops.shape(positions)[0], first_drop)
         return tensors.shaped(
             f"the result of {type(self).__name__}.propagate",
@@ -75,8 +83,8 @@ class Channel(RandomPart):
         Unless a subclass knows better, all of ``h`` has the delay and Doppler of the direct path.
         """
         h = self(positions, first_drop=first_drop)
-        front = waves.spherical(self.array, tensors.as_positions(positions))
-        direct = self._direct(h, front, velocities)
+        front = waves.spherical(self.array, self.array.to_local(tensors.as_positions(positions)))
+        direct = self._direct(h, front, self._local_velocities(velocities, h))
         with_phase = ops.phasor(direct.length[:, :, 0] / self.array.wavelength, self.real_dtype)
         coherent = ops.sum(ops.root(ops.abs2(ops.sum(h * with_phase, -1))))
         if ops.is_eager() and coherent < 0.99 * ops.sum(ops.root(ops.abs2(h))):
@@ -86,11 +94,33 @@ class Channel(RandomPart):
             )
         return direct
 
-    def _direct(self, h: Tensor, front: waves.Wavefront, velocities: Any) -> Paths:
+    def antenna_paths(
+        self, antenna: Antenna, positions: Tensor, velocities: Any, first_drop: Any
+    ) -> Paths:
+        """``paths`` to one of several antennas that each user has."""
+        if antenna.slant is not None:
+            raise ValueError(
+                f"{type(self).__name__} knows no polarisation at the user; give user_array none"
+            )
+        return self.paths(positions + ops.convert(antenna.offset), velocities, first_drop)
+
+    def _checked(self, positions: Any) -> Tensor:
+        positions = tensors.as_positions(positions)
+        valid = tensors.require_finite("positions", positions)
+        if ops.is_eager() and (cause := misplacement(self.array, ops.to_numpy(positions))):
+            checks.doubt(cause)
+        return ops.spoil(positions, valid)
+
+    def _local_velocities(self, velocities: Any, like: Tensor) -> Tensor | None:
+        if velocities is None:
+            return None
+        velocities = tensors.as_positions(velocities, like, "velocities")
+        valid = tensors.require_finite("velocities", velocities)
+        return self.array.turned(ops.spoil(velocities, valid))
+
+    def _direct(self, h: Tensor, front: waves.Wavefront, velocities: Tensor | None) -> Paths:
         """The one path along ``front``, with the gains ``h``."""
         rate = None
         if velocities is not None:
-            velocities = tensors.as_positions(velocities, h, "velocities")
-            velocities = ops.spoil(velocities, tensors.require_finite("velocities", velocities))
             rate = front.flatten(waves.path_rate(front, velocities), self.array)[:, :, None]
         return Paths(h[:, :, None], front.flatten(front.path_length, self.array)[:, :, None], rate)

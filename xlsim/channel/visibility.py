@@ -3,17 +3,21 @@
 import dataclasses
 from typing import Annotated
 
+import numpy as np
+
 from xlsim.core import ops
 from xlsim.core.constructors import Settings
 from xlsim.core.ops import Tensor
 from xlsim.core.randomness import Draws
 from xlsim.core.settings import Number, Seed
-from xlsim.geometry.array import URA
+from xlsim.geometry.base import AntennaArray
 
 
 @dataclasses.dataclass(frozen=True)
 class VisibilityRegions(Settings):
     """A rectangle of elements for each user, placed uniformly within the array.
+
+    The columns and rows of an ``Array`` are the different y and z that its offsets have.
 
     Args:
         width: Its share of the columns, rounded to at least one.
@@ -26,16 +30,15 @@ class VisibilityRegions(Settings):
     seed: Seed = 1
 
 
-def visible(regions: VisibilityRegions, array: URA, drops: Tensor, num_users: int) -> Tensor:
+def visible(regions: VisibilityRegions, array: AntennaArray, drops: Tensor, users: int) -> Tensor:
     """[B, U, M] bool: the elements that each user sees."""
 
-    def stretch(name: str, share: float, size: int) -> Tensor:
-        seen = max(1, round(share * size))
-        draws = Draws(regions.seed, drops)
-        first = ops.floor(draws.uniform(f"visible {name}", (num_users, 1), 0, size - seen + 1))
-        offset = ops.arange(size, "float64") - first
+    def stretch(name: str, share: float, coordinates: np.ndarray) -> Tensor:
+        lines, index = np.unique(np.round(coordinates / array.wavelength, 6), return_inverse=True)
+        seen, draws = max(1, round(share * len(lines))), Draws(regions.seed, drops)
+        first = ops.floor(draws.uniform(f"visible {name}", (users, 1), 0, len(lines) - seen + 1))
+        offset = ops.convert(np.tile(index, array.num_polarizations), "float64") - first
         return (offset >= 0) & (offset < seen)
 
-    rows = stretch("rows", regions.height, array.num_vertical)
-    columns = stretch("columns", regions.width, array.num_horizontal)
-    return ops.reshape(rows[..., None] & columns[..., None, :], (-1, num_users, array.num_elements))
+    _, y, z = array.places.T
+    return stretch("rows", regions.height, z) & stretch("columns", regions.width, y)

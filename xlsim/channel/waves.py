@@ -1,4 +1,7 @@
-"""Wavefronts: the path from each element to a point, in float64 at every precision."""
+"""Wavefronts: the path from each element to a point, in float64 at every precision.
+
+All points and vectors here are in the array's frame.
+"""
 
 import dataclasses
 
@@ -8,67 +11,88 @@ from xlsim.core import ops
 from xlsim.core.ops import Tensor
 from xlsim.geometry.angles import coordinates, length
 from xlsim.geometry.array import URA
+from xlsim.geometry.base import AntennaArray
 
 MAX_WAVELENGTHS = 1e12  # farther out, float64 gives the phase to worse than 1e-3 rad
+
+Vector = tuple[Tensor, Tensor, Tensor]  # x, y and z, which may differ in shape
 
 
 @dataclasses.dataclass(frozen=True)
 class Wavefront:
-    """The paths to N points. All tensors broadcast to [B, N, rows, columns] or to [B, N, 1, M].
+    """The paths to N points. Tensors broadcast to [B, N, rows, columns] or [B, N, 1, places].
 
     Attributes:
         path_length: Sets the phase.
-        vector: From the element to the point, as x, y and z. With ``distance``, sets the gain.
+        vector: From the element to the point. With ``distance``, sets the gain.
     """
 
     path_length: Tensor
-    vector: tuple[Tensor, Tensor, Tensor]
+    vector: Vector
     distance: Tensor
 
-    def flatten(self, x: Tensor, array: URA) -> Tensor:
-        """A tensor shaped like ``path_length`` as [B, N, M]."""
-        return ops.reshape(x, (-1, self.path_length.shape[1], array.num_elements))
+    def flatten(self, x: Tensor, array: AntennaArray) -> Tensor:
+        """A tensor shaped like ``path_length`` as [B, N, M], the same for both polarisations."""
+        return self.join([x] * array.num_polarizations)
+
+    def join(self, ports: list[Tensor]) -> Tensor:
+        """[B, N, M], from a tensor shaped like ``path_length`` for each polarisation."""
+        _, points, rows, columns = self.path_length.shape
+        ports = [ops.reshape(x, (-1, points, rows * columns)) for x in ports]
+        return ports[0] if len(ports) == 1 else ops.concatenate(ports, -1)
+
+    def filled(self, x: Tensor) -> Tensor:
+        """A real tensor broadcast to the shape of ``path_length``."""
+        return ops.broadcast_to(x, ops.shape(self.path_length))
 
 
-def spherical(array: URA, points: Tensor) -> Wavefront:
-    """The exact distance from every element to ``points`` [B, N, 3]."""
-    x, y, z = coordinates(points[:, :, None, None])
-    element_y, element_z = _element_coordinates(array)
-    y, z = y - element_y, z - element_z
+def spherical(array: AntennaArray, points: Tensor, aside: Tensor | None = None) -> Wavefront:
+    """The exact distance from every element to ``points`` [B, N, 3], each moved ``aside``."""
+    points = points if aside is None else points + aside
+    pairs = zip(coordinates(points[:, :, None, None]), _places(array), strict=True)
+    x, y, z = (point if place is None else point - place for point, place in pairs)
     distance = ops.sqrt(x * x + y * y + z * z)
     return Wavefront(distance, (x, y, z), distance)
 
 
-def plane(array: URA, points: Tensor) -> Wavefront:
+def plane(array: AntennaArray, points: Tensor, aside: Tensor | None = None) -> Wavefront:
     """The far limit of ``spherical``: one direction and one gain for all elements."""
-    x, y, z = coordinates(points[:, :, None, None])
-    element_y, element_z = _element_coordinates(array)
-    distance = length(points)[:, :, None, None]
-    lead = y / distance * element_y + z / distance * element_z
-    return Wavefront(distance - lead, (x, y, z), distance)
+    vector, distance = coordinates(points[:, :, None, None]), length(points)[:, :, None, None]
+    pairs = zip(vector, _places(array), strict=True)
+    lead = sum(part / distance * place for part, place in pairs if place is not None)
+    if aside is not None:
+        lead -= dot(vector, coordinates(aside)) / distance
+    return Wavefront(distance - lead, vector, distance)
+
+
+def dot(first: Vector, second: Vector) -> Tensor:
+    return first[0] * second[0] + first[1] * second[1] + first[2] * second[2]
 
 
 def path_rate(front: Wavefront, velocities: Tensor) -> Tensor:
     """How fast the distance grows, for points that move at ``velocities`` [B, N, 3]."""
-    speeds = coordinates(velocities[:, :, None, None])
-    along = sum(speed * part for speed, part in zip(speeds, front.vector, strict=True))
-    return ops.broadcast_to(ops.ratio(along, front.distance), ops.shape(front.path_length))
+    along = dot(coordinates(velocities[:, :, None, None]), front.vector)
+    return front.filled(ops.ratio(along, front.distance))
 
 
-def distance_to_panel(array: URA, points: Tensor) -> Tensor:
-    """[B, N]: the distance to the rectangle that the elements span."""
+def clearance(array: AntennaArray, points: Tensor) -> Tensor:
+    """[B, N]: the distance to the rectangle that a URA spans, else to the centre or an element."""
+    if not isinstance(array, URA):
+        return ops.minimum(ops.min(spherical(array, points).distance, (2, 3)), length(points))
     x, y, z = coordinates(points)
     y = ops.maximum(ops.abs(y) - float(array.column_y[-1]), 0.0)
     z = ops.maximum(ops.abs(z) - float(array.row_z[-1]), 0.0)
     return ops.root(x * x + y * y + z * z)
 
 
-def _element_coordinates(array: URA) -> tuple[Tensor, Tensor]:
-    """y and z of the elements: a row and a column, which saves eager code most of its work.
+def _places(array: AntennaArray) -> Vector:
+    """x, y and z of the elements. A URA's are None, a row and a column: far less eager work.
 
     XLA fuses the work anyway, and vectorises one long axis far better than two short ones.
     """
+    if not isinstance(array, URA):
+        return coordinates(ops.convert(array.offsets, "float64")[None])  # type: ignore[attr-defined]
     y, z = np.meshgrid(array.column_y, array.row_z, sparse=not ops.is_compiling())
     if ops.is_compiling():
         y, z = y.reshape(1, -1), z.reshape(1, -1)
-    return ops.convert(y), ops.convert(z)
+    return None, ops.convert(y), ops.convert(z)

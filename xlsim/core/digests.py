@@ -3,16 +3,35 @@
 import functools
 import hashlib
 import json
+import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
+UNREAD = "unread"
+
 _SETTLED_SECONDS = 2  # a file system may give two edits within this time the same stamp
+_most_read = ContextVar("most_read", default=math.inf)
+
+
+@contextmanager
+def skipping(size: float) -> Iterator[None]:
+    """Within, a file of over `size` bytes is not read, and its digest is `UNREAD`."""
+    token = _most_read.set(size)
+    try:
+        yield
+    finally:
+        _most_read.reset(token)
 
 
 def file_digest(path: Path) -> str:
     """The SHA-256 of a file, which is read again only if it may have changed."""
     status = path.stat()
+    if status.st_size > _most_read.get():
+        return UNREAD
     if status.st_size < 1e7 and time.time() - status.st_ctime < _SETTLED_SECONDS:
         return _read.__wrapped__(path)
     return _read(path, status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)

@@ -21,7 +21,10 @@ from typing import Any
 from xlsim.core.settings import Setting
 
 # These load no back end, and so are imported for real.
-_LIGHT = ("typing", "math", "xlsim.core.settings", "xlsim.core.constructors", "xlsim.core.units")
+_LIGHT = (
+    *("typing", "math"),
+    *("xlsim.core.settings", "xlsim.core.constructors", "xlsim.core.units", "xlsim.geometry.base"),
+)
 UNKNOWN = type("Unknown", (), {"__repr__": lambda _: "..."})()  # a default that only code can give
 
 

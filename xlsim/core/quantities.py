@@ -1,5 +1,6 @@
 """Numbers as people type them: with units, decimal commas or thousands separators, and ranges."""
 
+import functools
 import math
 import re
 from typing import Any
@@ -74,6 +75,7 @@ def to_float(digits: str, decimal: str) -> float:
     raise ValueError(f"{digits!r} is not a finite number with {decimal!r} as its decimal mark")
 
 
+@functools.lru_cache(maxsize=256)
 def find_unit(unit: str, kind: str) -> str:
     """Return the standard spelling of a unit; raise ValueError if it does not measure `kind`."""
     key = unit.lower()

@@ -78,8 +78,11 @@ class Number(Setting):
             cure = f"; write the unit that you mean{example}" if self.unit else ""
             return f"outside the usual {self.usual[0]:g} to {self.usual[1]:g}{cure}"
         twelfths = number / math.pi * 12
-        looks_like_pi = round(twelfths) in (1, 2, 3, 4, 6, 8, 12) and round(number, 2) != number
-        if self.unit == "deg" and looks_like_pi and abs(twelfths - round(twelfths)) < 2e-3:
+        near_pi = (
+            round(twelfths) in (1, 2, 3, 4, 6, 8, 12) and abs(twelfths - round(twelfths)) < 2e-3
+        )
+        whole_degrees = abs(twelfths) <= 24 and abs(15 * twelfths - round(15 * twelfths)) < 1e-9
+        if self.unit == "deg" and round(number, 2) != number and (near_pi or whole_degrees):
             return f"which looks like radians; write {math.degrees(number):.0f} or '{number:g} rad'"
         return None
 

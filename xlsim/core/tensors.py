@@ -31,7 +31,14 @@ def as_positions(value: Any, like: Tensor | None = None, name: str = "positions"
     if isinstance(value, tuple) and len(value) == 2 and len(getattr(value[0], "shape", ())) == 3:
         raise ValueError(f"{name} got a pair; unpack it: positions, clusters = users(batch_size)")
     drops, users = (None, None) if like is None else like.shape[:2]
-    return shaped(name, value, "float64", drops=drops, users=users, xyz=3)
+    positions = shaped(name, value, "float64", drops=drops, users=users, xyz=3)
+    is_narrow = "float32" in str(getattr(value, "dtype", ""))
+    if is_narrow and ops.is_eager() and ops.any(ops.abs(positions) > 1e5):
+        checks.doubt(
+            f"{name} is in float32, whose steps are 8 mm at 100 km and 0.5 m at UTM coordinates; "
+            "keep such coordinates in float64"
+        )
+    return positions
 
 
 def as_channel(value: Any, dtype: str, num_elements: int | None = None) -> Tensor:

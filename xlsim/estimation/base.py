@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from xlsim.core import ops, tensors
 from xlsim.core.ops import Tensor
 from xlsim.core.part import RandomPart
+from xlsim.geometry.base import AntennaArray
 
 
 class Estimate(NamedTuple):
@@ -23,16 +24,22 @@ class Estimator(RandomPart):
     def estimate(self, h: Tensor) -> Any:
         """``h`` [B, U, M] as the base station believes it, or an ``Estimate`` with positions.
 
-        It may also name ``positions``, [B, U, 3] or None, and ``draws``.
+        It may also name ``positions``, [B, U, 3] or None; ``array``, if that has a pose, else None;
+        and ``draws``.
         """
         raise NotImplementedError(f"{type(self).__name__} must define estimate(self, h)")
 
-    def call(self, h: Any, positions: Any = None, first_drop: Any = None) -> Estimate:
-        """Estimate ``h`` [B, U, M] and ``positions`` [B, U, 3], for drops from ``first_drop``."""
+    def call(
+        self, h: Any, positions: Any = None, first_drop: Any = None, array: Any = None
+    ) -> Estimate:
+        """Estimate ``h`` [B, U, M] and ``positions`` [B, U, 3], for drops from ``first_drop``.
+
+        ``array`` is needed only if it has a pose.
+        """
         h = tensors.as_channel(h, self.complex_dtype)
         positions = None if positions is None else tensors.as_positions(positions, h)
         draws = self._draws(ops.shape(h)[0], first_drop)
-        found = self._invoke(self.estimate, h, positions=positions, draws=draws)
+        found = self._invoke(self.estimate, h, positions=positions, draws=draws, array=array)
         found = found if isinstance(found, Estimate) else Estimate(found)
         return adopted(f"the result of {type(self).__name__}.estimate", found, h, positions)
 
@@ -47,9 +54,13 @@ def adopted(name: str, estimate: Estimate, h: Tensor, positions: Any) -> Estimat
     )
 
 
-def in_turn(estimators: Sequence[Any], known: Estimate, first_drop: Any) -> Estimate:
+def in_turn(
+    estimators: Sequence[Any], known: Estimate, first_drop: Any, array: AntennaArray | None
+) -> Estimate:
     """Hand each estimator what the one before it believes."""
     for estimator in estimators:
-        found = estimator(known.h, known.positions, first_drop=first_drop)
+        is_told = isinstance(estimator, Estimator) and getattr(array, "is_posed", False)
+        pose = {"array": array} if is_told else {}
+        found = estimator(known.h, known.positions, first_drop=first_drop, **pose)
         known = adopted("estimate.h", Estimate(*found), *known)
     return known

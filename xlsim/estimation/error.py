@@ -19,7 +19,8 @@ class EstimationError(Estimator):
     Args:
         nmse_db: The error's power at each element over the user's mean power per element.
             None: the channel is known exactly.
-        angle_error: Standard deviation, in degrees, of the errors of azimuth and of elevation.
+        angle_error: Standard deviation, in degrees, of the errors of azimuth and of elevation
+            in the array's frame.
         seed: The errors of drop ``i`` depend on this and on ``i`` alone.
     """
 
@@ -36,7 +37,7 @@ class EstimationError(Estimator):
         self.nmse_db, self.angle_error, self.seed = nmse_db, angle_error, seed
 
     def estimate(  # type: ignore[override]
-        self, h: Tensor, positions: Tensor | None, draws: Draws
+        self, h: Tensor, positions: Tensor | None, draws: Draws, array: Any = None
     ) -> Estimate:
         if self.nmse_db is not None:
             variance = 10 ** (self.nmse_db / 10) * ops.mean(ops.abs2(h), -1, keepdims=True)
@@ -46,8 +47,8 @@ class EstimationError(Estimator):
             if positions is None:
                 raise ValueError(f"angle_error={self.angle_error} needs the users' positions")
             error = math.radians(self.angle_error) * draws.normal("angle error", (h.shape[1], 2))
-            azimuth, elevation = direction(*coordinates(positions))
-            positions = to_cartesian(
-                length(positions), azimuth + error[..., 0], elevation + error[..., 1]
-            )
+            local = array.to_local(positions) if array else positions
+            azimuth, elevation = direction(*coordinates(local))
+            local = to_cartesian(length(local), azimuth + error[..., 0], elevation + error[..., 1])
+            positions = array.to_site(local) if array else local
         return Estimate(h, positions)

@@ -7,9 +7,8 @@ from typing import Annotated, Any
 import numpy as np
 
 from xlsim.core import checks
-from xlsim.core.constructors import Settings
 from xlsim.core.settings import Count, Number, Setting, Stated
-from xlsim.core.units import SPEED_OF_LIGHT
+from xlsim.geometry.base import ZEROS, AntennaArray, Carrier, Orientation, Polarization, Position
 
 
 class Spacing(Setting):
@@ -41,12 +40,19 @@ class Spacing(Setting):
         return None
 
 
-@dataclasses.dataclass(frozen=True)
-class URA(Settings):
-    """A uniform rectangular array in the y-z plane, centred on the origin and facing +x.
+def warn_of_odd_spacing(name: str, metres: float, wavelength: float, cure: str) -> None:
+    """Warn of a spacing that was probably meant in wavelengths or in another unit."""
+    count = metres / wavelength
+    if (0.25 <= metres <= 4 and count > 1.2) or not 0.02 < count < 10:
+        checks.doubt(f"{name} is {metres:g} m, which is {count:.3g} wavelengths; {cure}")
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class URA(AntennaArray):
+    """A uniform rectangular array. In its own frame it lies in the y-z plane and faces +x.
 
     Element ``m + n * num_horizontal`` stands in column ``m`` and row ``n``, which ascend with y
-    and z.
+    and z. The elements of a second polarisation follow in the same order.
 
     Args:
         num_horizontal: Elements in a row.
@@ -54,12 +60,20 @@ class URA(Settings):
         carrier_frequency: In hertz.
         spacing: One value, or (horizontal, vertical): metres, or a text such as "0.7 lambda".
             Half a wavelength by default.
+        position: Of the centre in the site, in metres.
+        orientation: (bearing, downtilt, slant) in degrees, as in TR 38.901, clause 7.1.3.
+        polarization: "V", "H", or two ports at each place: "VH" or "cross" (-45 and +45 degrees).
+            None does not model it.
     """
 
     num_horizontal: Count = 50
     num_vertical: Count = 40
-    carrier_frequency: Annotated[float, Number("Hz", above=0, usual=(1e6, 1e13))] = 2e9
+    carrier_frequency: Carrier = 2e9
     spacing: Annotated[Any, Spacing()] = None
+    _: dataclasses.KW_ONLY
+    position: Position = ZEROS
+    orientation: Orientation = ZEROS
+    polarization: Polarization = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -71,23 +85,18 @@ class URA(Settings):
     def _metres(self, spacing: Any) -> float:
         if count := Spacing.wavelengths(spacing):
             return count * self.wavelength
-        count = spacing / self.wavelength
-        may_be_a_count = 0.25 <= spacing <= 4 and count > 1.2
-        if not isinstance(spacing, Stated) and (may_be_a_count or not 0.02 < count < 10):
-            checks.doubt(
-                f"spacing is {spacing:g} m, which is {count:.3g} wavelengths; write the unit "
-                f"that you mean, as in '{spacing:g} lambda' or '{spacing:g} m'"
-            )
+        if not isinstance(spacing, Stated):
+            cure = f"write the unit that you mean, as in '{spacing:g} lambda' or '{spacing:g} m'"
+            warn_of_odd_spacing("spacing", spacing, self.wavelength, cure)
         return float(spacing)
 
     @property
-    def wavelength(self) -> float:
-        """In metres."""
-        return SPEED_OF_LIGHT / self.carrier_frequency
+    def num_places(self) -> int:
+        return self.num_horizontal * self.num_vertical
 
     @property
-    def num_elements(self) -> int:
-        return self.num_horizontal * self.num_vertical
+    def element_area(self) -> float:
+        return self.element_spacing[0] * self.element_spacing[1]
 
     @property
     def element_spacing(self) -> tuple[float, float]:
@@ -106,8 +115,7 @@ class URA(Settings):
         return _centred(self.num_vertical) * self.element_spacing[1]
 
     @property
-    def positions(self) -> np.ndarray:
-        """[M, 3]: the coordinates of the elements in metres."""
+    def places(self) -> np.ndarray:
         y, z = np.meshgrid(self.column_y, self.row_z)
         return np.stack([np.zeros(y.size), y.ravel(), z.ravel()], axis=-1)
 
@@ -116,30 +124,19 @@ class URA(Settings):
         """``2 D^2 / wavelength``, with D the diagonal between the centres of corner elements."""
         return float(2 * (np.ptp(self.column_y) ** 2 + np.ptp(self.row_z) ** 2) / self.wavelength)
 
-    def to_sionna(self, x: Any, axis: int = -1) -> Any:
-        """Reorder an axis of elements for ``PanelArray``: down each column, top row first."""
-        return self._reorder(x, self._sionna_order(), axis)
-
-    def from_sionna(self, x: Any, axis: int = -1) -> Any:
-        """Undo ``to_sionna``."""
-        return self._reorder(x, np.argsort(self._sionna_order()), axis)
-
     def _sionna_order(self) -> np.ndarray:
-        return np.arange(self.num_elements).reshape(self.num_vertical, -1)[::-1].T.ravel()
+        grids = np.arange(self.num_elements).reshape(-1, self.num_vertical, self.num_horizontal)
+        return grids[:, ::-1].swapaxes(1, 2).ravel()
 
-    def _reorder(self, x: Any, order: np.ndarray, axis: int) -> Any:
-        if isinstance(x, list | tuple):
-            x = np.asarray(x)
-        if x.shape[axis] != self.num_elements:
-            raise ValueError(
-                f"axis {axis} must hold the array's {self.num_elements} elements, "
-                f"got shape {list(x.shape)}"
-            )
-        if isinstance(x, np.ndarray):
-            return np.take(x, order, axis)
-        from xlsim.core import ops  # only now, so that describing an array loads no back end
 
-        return ops.take(ops.convert(x), order, axis)
+def require_rectangle(owner: str, array: Any) -> URA:
+    """The array of a part that works on rows and columns."""
+    if isinstance(array, AntennaArray) and not isinstance(array, URA):
+        raise ValueError(
+            f"{owner} works on rows and columns, so it needs a URA, got {array!r}; "
+            "ZF, RZF, MRT and WMMSE serve any shape"
+        )
+    return checks.instance("array", array, URA)
 
 
 def _centred(size: int) -> np.ndarray:

@@ -11,6 +11,7 @@ from xlsim.core.part import RandomPart
 from xlsim.core.randomness import Draws
 from xlsim.core.settings import AtMost, Choice, Count, Length, Number, Seed
 from xlsim.geometry.angles import to_cartesian
+from xlsim.geometry.base import ZEROS, Position
 
 _PAPER_USERS = 20
 
@@ -72,6 +73,8 @@ class ClusteredUsers(Users):
         cluster_spread: Standard deviation of the Gaussian elevations about that centre.
         azimuths: "random" (uniform) or "even" (evenly spaced, in user order).
         seed: Drop ``i`` depends on this and on ``i`` alone.
+        centre: The point of the site from which ranges and angles count.
+        bearing: The direction of azimuth 0, from +x towards +y.
     """
 
     stream = ""
@@ -86,12 +89,14 @@ class ClusteredUsers(Users):
         cluster_spread: Annotated[float, Number("deg", at_least=0)] = 1.0,
         azimuths: Annotated[str, Choice("random", "even")] = "random",
         seed: Seed = 1,
+        centre: Position = ZEROS,
+        bearing: Annotated[float, Number("deg", at_least=-360, at_most=360)] = 0.0,
         **kwargs: Any,
     ) -> None:
         super().__init__(num_users, seed, **kwargs)
         self.num_clusters, self.distance, self.azimuths = num_clusters, distance, azimuths
         self.azimuth_spread, self.elevation_spread = azimuth_spread, elevation_spread
-        self.cluster_spread = cluster_spread
+        self.cluster_spread, self.centre, self.bearing = cluster_spread, centre, bearing
 
     def place(self, draws: Draws) -> tuple[Tensor, np.ndarray]:
         users, labels = (self.num_users,), cluster_labels(self.num_users, self.num_clusters)
@@ -103,5 +108,5 @@ class ClusteredUsers(Users):
         centres = draws.uniform("cluster elevation", (self.num_clusters,), -1, 1)
         elevation = math.radians(self.elevation_spread) * ops.take(centres, labels, axis=1)
         elevation += math.radians(self.cluster_spread) * draws.normal("user elevation", users)
-        positions = to_cartesian(distance, math.radians(self.azimuth_spread) * azimuth, elevation)
-        return positions, labels
+        azimuth = math.radians(self.azimuth_spread) * azimuth + math.radians(self.bearing)
+        return to_cartesian(distance, azimuth, elevation) + ops.convert(self.centre), labels

@@ -1,7 +1,8 @@
 """The array as a scheduler or a two-dimensional precoder sees it.
 
 They are written for grouping in elevation. To group in azimuth they look at the array on its
-side: columns become rows, and y and z change places.
+side: columns become rows, and y and z change places. The two polarisations of a panel stand side
+by side, so that a row has the entries of both.
 """
 
 import dataclasses
@@ -12,7 +13,6 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from xlsim.core import checks, ops
-from xlsim.core.layer import saveable
 from xlsim.core.ops import Tensor
 from xlsim.geometry.angles import coordinates
 from xlsim.geometry.array import URA
@@ -20,8 +20,6 @@ from xlsim.geometry.array import URA
 # Beyond this many half-widths of the array, a mean over that many nodes is within 1e-10 rad of the
 # mean over all columns.
 _FAR, _NODES = 4, 6
-
-saveable(URA)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,12 +30,15 @@ class View:
     axis: str
 
     def __post_init__(self) -> None:
-        checks.instance("array", self.array, URA)
         checks.choice("axis", self.axis, ("elevation", "azimuth"))
 
     @property
     def sideways(self) -> bool:
         return self.axis == "azimuth"
+
+    @property
+    def is_dual(self) -> bool:
+        return self.array.num_polarizations == 2
 
     @property
     def heights(self) -> np.ndarray:
@@ -67,9 +68,50 @@ class View:
         return (horizontal, vertical) if self.sideways else (vertical, horizontal)
 
     def grid(self, h: Tensor) -> Tensor:
-        """Channels [B, U, M] as [B, U, rows, columns]."""
-        h = ops.reshape(h, (-1, h.shape[1], self.array.num_vertical, self.array.num_horizontal))
-        return ops.swapaxes(h) if self.sideways else h
+        """Channels [B, U, M] as [B, U, rows, polarisations * columns]."""
+        users, panel = h.shape[1], (self.array.num_vertical, self.array.num_horizontal)
+        if not self.is_dual:
+            h = ops.reshape(h, (-1, users, *panel))
+            return ops.swapaxes(h) if self.sideways else h
+        h = ops.reshape(h, (-1, users, 2, *panel))
+        h = ops.swapaxes(ops.swapaxes(h) if self.sideways else h, 2, 3)
+        return ops.reshape(h, (-1, users, self.num_rows, 2 * self.num_columns))
+
+    def ports(self, columns: Any) -> np.ndarray:
+        """The places in a row of the ``grid`` that some columns have, in both polarisations."""
+        return np.add.outer(self.num_columns * np.arange(1 + self.is_dual), columns).ravel()
+
+    def column(self, grid: Tensor, index: int) -> Tensor:
+        """[B, U, rows]: one column of the ``grid``, in the polarisation that is best for a user."""
+        if not self.is_dual:
+            return ops.take(grid, index, -1)
+        first, second = (ops.take(grid, int(port), -1) for port in self.ports(index))
+        powers = [ops.sum(ops.abs2(x), -1, keepdims=True) for x in (first, second)]
+        strong, weak = (
+            ops.where(powers[0] >= powers[1], *pair) for pair in ((first, second), (second, first))
+        )
+        # Both are one wave times a number. Turn the weaker to the stronger, and add them.
+        overlap = ops.sum(strong * ops.conj(weak), -1, keepdims=True)
+        weight = ops.scale(overlap, ops.ratio(1.0, ops.maximum(*powers)))
+        return ops.scale(strong + weight * weak, ops.rsqrt(1 + ops.abs2(weight)))
+
+    def factors(self, vertical: Tensor, horizontal: Tensor) -> dict[str, Tensor]:
+        """The factors of ``KroneckerBeams``, from [B, U, terms, ...] along the ``grid``'s axes.
+
+        In the order of the elements the second polarisation is further rows. So each term becomes
+        two, one for each half of a vertical factor.
+        """
+        if not self.is_dual:
+            vertical, horizontal = self.upright(vertical, horizontal)
+            return {"vertical": vertical, "horizontal": horizontal}
+        halves = np.split(np.arange(2 * self.num_columns), 2)
+        pairs = (self.upright(vertical, ops.take(horizontal, half, -1)) for half in halves)
+        (up, across), (other_up, other_across) = pairs
+        padded = ops.concatenate([up, 0 * up], -1), ops.concatenate([0 * up, other_up], -1)
+        return {
+            "vertical": ops.concatenate(padded, 2),
+            "horizontal": ops.concatenate([across, other_across], 2),
+        }
 
     def steering(self, sines: Tensor) -> Tensor:
         """[..., rows] complex128: plane waves on a column, from sin(elevation) [..., 1 or rows]."""
@@ -77,7 +119,7 @@ class View:
 
     def row_elevations(self, positions: Tensor) -> Tensor:
         """[B, U, rows]: a user's elevation from each element of a row, averaged over the row."""
-        x, y, z = coordinates(positions[:, :, None])
+        x, y, z = coordinates(self.array.to_local(positions)[:, :, None])
         z, y = self.upright(z, y)
 
         def mean_over(nodes: np.ndarray, weights: np.ndarray) -> Tensor:
@@ -102,25 +144,26 @@ class View:
         The sine of an angle follows from the mean phase step between neighbouring elements.
         """
 
-        def sine(line: Tensor, spacing: float, limit: Any) -> Tensor:
-            line = ops.cast(line, "complex128")
-            step = ops.sum(line[..., 1:] * ops.conj(line[..., :-1]), -1)
+        def sine(lines: Tensor, size: int, spacing: float, limit: Any) -> Tensor:
+            shape = (-1, h.shape[1], lines.shape[-1] // size, size)
+            lines = ops.reshape(ops.cast(lines, "complex128"), shape)
+            step = ops.sum(lines[..., 1:] * ops.conj(lines[..., :-1]), (2, 3))
             turns = ops.atan2(ops.imag(step), ops.real(step)) / (2 * math.pi)
             return ops.maximum(
                 ops.minimum(turns * (self.array.wavelength / spacing), limit), -limit
             )
 
-        grid, (between_rows, between_columns) = (
-            self.grid(h),
-            self.upright(*self.array.element_spacing[::-1]),
-        )
-        up = sine(ops.take(grid, self.num_columns // 2, -1), between_rows, 1.0)
+        grid, central = self.grid(h), self.num_columns // 2
+        between_rows, between_columns = self.upright(*self.array.element_spacing[::-1])
+        up = sine(self.column(grid, central), self.num_rows, between_rows, 1.0)
         # The other angle only breaks ties, so a row that cannot be read does no harm.
         row = ops.stop_gradient(ops.take(grid, self.num_rows // 2, -2))
-        across = sine(row, between_columns, ops.stop_gradient(0.9 * ops.root(1 - up * up)))
+        widest = ops.stop_gradient(0.9 * ops.root(1 - up * up))
+        across = sine(row, self.num_columns, between_columns, widest)
         across = ops.keep(across, ops.is_finite(across))
         z, y = self.upright(up, across)
-        return 1e9 * between_rows * ops.stack([ops.root(1 - y * y - z * z), y, z], -1)
+        directions = ops.stack([ops.root(1 - y * y - z * z), y, z], -1)
+        return self.array.to_site(1e9 * between_rows * directions)
 
 
 def _gauss_rule(points: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:

@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from xlsim.channel.base import Paths
+from xlsim.channel.polarization import antennas_of
 from xlsim.core import checks, ops
 from xlsim.core.ops import Tensor
 from xlsim.core.units import SPEED_OF_LIGHT
+from xlsim.geometry.base import AntennaArray, checked_array
 from xlsim.geometry.users import ClusteredUsers
 from xlsim.link import drops
 from xlsim.link.seam import phy
@@ -26,12 +29,14 @@ class ChannelModel(phy.channel.ChannelModel):
     Sionna's ``PanelArray``, and the precision is that of ``channel``.
 
     Args:
-        channel: Any ``Channel``.
+        channel: Any ``Channel``, or a list with one for each of X transmitters.
         users: A layer such as ``ClusteredUsers``, or positions [U, 3] or [B, U, 3] in metres.
         velocities: In m/s: [3] for all users, [U, 3] or [B, U, 3].
-        normalize_delays: Count each user's delays from its first arrival, as a receiver that is
+        normalize_delays: Count each link's delays from its first arrival, as a receiver that is
             synchronised does. Otherwise they are the times of flight.
         static: Return one time step however many are asked for, to save memory in OFDM.
+        user_array: The A antennas that each user carries, with their orientation in the site and
+            their polarisation. They are isotropic. None: one antenna.
 
     Attributes:
         positions: [B, U, 3] of the latest call, for a precoder that wants them.
@@ -45,13 +50,13 @@ class ChannelModel(phy.channel.ChannelModel):
         velocities: Any = None,
         normalize_delays: bool = False,
         static: bool = False,
+        user_array: AntennaArray | None = None,
     ) -> None:
-        if not hasattr(channel, "paths"):
-            raise ValueError(
-                f"channel must be an xlsim.Channel, such as a NearFieldChannel, got {channel!r}"
-            )
-        super().__init__(precision=channel.precision)
-        self._channel = channel
+        self._channels = _checked_channels(channel)
+        super().__init__(precision=self._channels[0].precision)
+        self._antennas = _antennas(user_array, self._channels[0].array)
+        for index, one in enumerate(self._channels):
+            setattr(self, f"_channel_{index}", one)  # so that PyTorch finds its weights
         self._users = drops.check_users(users)
         self._normalize_delays = checks.flag("normalize_delays", normalize_delays)
         self._static = checks.flag("static", static)
@@ -72,27 +77,40 @@ class ChannelModel(phy.channel.ChannelModel):
         """Draw the next drops. ``batch_size`` may be None for fixed positions.
 
         Returns:
-            Coefficients [B, U, 1, 1, M, paths, time steps], and delays [B, U, 1, 1, M, paths].
+            Coefficients [B, U, A, X, M, paths, time steps], and delays [B, U, A, X, M, paths].
         """
-        num_time_steps = 1 if self._static else num_time_steps
+        num_time_steps, first = 1 if self._static else num_time_steps, self._channels[0]
         self._warn_of_late_arrivals(sampling_frequency)
         self.positions, self.clusters = drops.draw(self._users, batch_size)
-        paths = self._channel.paths(self.positions, self._velocities_like(self.positions))
-        length = paths.length
-        if self._normalize_delays:
-            length = length - ops.min(length, (2, 3), keepdims=True)
-        delays = ops.cast(self._arrange(length) / SPEED_OF_LIGHT, self._channel.real_dtype)
-        gains = self._arrange(paths.gain)[..., None]
-        if paths.rate is None:
+        velocities = self._velocities_like(self.positions)
+        links = [self._link(channel, self.positions, velocities) for channel in self._channels]
+        gains, length, rate = (_side_by_side(parts) for parts in zip(*links, strict=True))
+        delays, gains = ops.cast(length / SPEED_OF_LIGHT, first.real_dtype), gains[..., None]
+        if rate is None:
             return ops.broadcast_to(gains, (*ops.shape(delays), num_time_steps)), delays
         times = ops.arange(num_time_steps, "float64") / ops.convert(sampling_frequency, "float64")
-        doppler = -ops.cast(self._arrange(paths.rate), "float64") / self._channel.array.wavelength
-        return gains * ops.phasor(doppler[..., None] * times, self._channel.real_dtype), delays
+        doppler = -ops.cast(rate, "float64") / first.array.wavelength
+        return gains * ops.phasor(doppler[..., None] * times, first.real_dtype), delays
 
-    def _arrange(self, x: Tensor) -> Tensor:
-        """[B, U, P, M] to Sionna's [B, U, 1, 1, M, P]."""
-        x = ops.swapaxes(self._channel.array.to_sionna(x))
-        return ops.reshape(x, (-1, x.shape[1], 1, 1, *x.shape[2:]))
+    def _link(self, channel: Any, positions: Tensor, velocities: Tensor | None) -> Paths:
+        """One transmitter's paths, each field as Sionna's [B, U, A, 1, M, P]."""
+        if self._antennas is None:
+            each = [channel.paths(positions, velocities)]
+        else:  # the antennas of a user share the random numbers of its drop
+            first = channel.counter(ops.shape(positions)[0])[0] if channel.is_random else None
+            each = [channel.antenna_paths(x, positions, velocities, first) for x in self._antennas]
+
+        def arranged(parts: tuple[Tensor, ...]) -> Tensor:
+            x = parts[0] if len(parts) == 1 else ops.concatenate(parts, 2)
+            x = ops.reshape(x, (-1, x.shape[1], len(parts), 1, *parts[0].shape[2:]))
+            return ops.swapaxes(channel.array.to_sionna(x))
+
+        gain, length, rate = (
+            None if x[0] is None else arranged(x) for x in zip(*each, strict=True)
+        )
+        if self._normalize_delays:
+            length = length - ops.min(length, (2, 4, 5), keepdims=True)
+        return Paths(gain, length, rate)
 
     def _velocities_like(self, positions: Tensor) -> Tensor | None:
         if self._velocities is None:
@@ -108,7 +126,8 @@ class ChannelModel(phy.channel.ChannelModel):
         """``TimeChannel`` drops what comes after its last tap, and never tells us which that is."""
         if self._normalize_delays or ops.is_tensor(sampling_frequency):
             return
-        steps = _greatest_range(self._users) / SPEED_OF_LIGHT * sampling_frequency
+        farthest = max(_greatest_range(self._users, x.array.position) for x in self._channels)
+        steps = farthest / SPEED_OF_LIGHT * sampling_frequency
         if steps > _SPARE_TAPS:
             warnings.warn(
                 f"The time of flight reaches {steps:.0f} time steps, and TimeChannel drops every "
@@ -118,13 +137,63 @@ class ChannelModel(phy.channel.ChannelModel):
             )
 
 
-def _greatest_range(users: Any) -> float:
-    """How far away a user can be, in metres; 0 where that is not known before the draw."""
+def _checked_channels(channel: Any) -> list[Any]:
+    channels = list(channel) if isinstance(channel, list | tuple) and channel else [channel]
+    if not all(hasattr(x, "paths") for x in channels):
+        raise ValueError(
+            f"channel must be an xlsim.Channel, such as a NearFieldChannel, got {channel!r}"
+        )
+    kinds = [(x.array.num_elements, x.array.carrier_frequency, x.precision) for x in channels]
+    if len(set(kinds)) > 1:
+        raise ValueError(f"all channels need the same elements, carrier and precision, got {kinds}")
+    seeds = [
+        (type(part), part.seed)
+        for x in channels
+        if getattr(x, "is_random", False)
+        for part in [y for y in (vars(x).get("scatterers"), vars(x).get("visibility")) if y] or [x]
+    ]
+    if len(set(seeds)) < len(seeds):
+        checks.doubt("two channels have one seed, so their fading is the same; change one")
+    return channels
+
+
+def _antennas(user_array: Any, array: AntennaArray) -> list[Any] | None:
+    """The antennas of each user, in Sionna's order."""
+    if checked_array(user_array, "user_array", optional=True) is None:
+        return None
+    if user_array.carrier_frequency != array.carrier_frequency:
+        raise ValueError(
+            f"user_array has the carrier {user_array.carrier_frequency:g} Hz, but the channel's "
+            f"array has {array.carrier_frequency:g} Hz"
+        )
+    if any(user_array.position):
+        raise ValueError(
+            f"user_array has the position {user_array.position}; leave it out, since each user "
+            "carries the array at its own"
+        )
+    antennas = antennas_of(user_array)
+    return [antennas[index] for index in user_array.to_sionna(np.arange(len(antennas)))]
+
+
+def _side_by_side(links: tuple[Tensor, ...]) -> Tensor:
+    """Join [B, U, A, 1, M, P] along the transmitters. Those with fewer paths get empty ones."""
+    if len(links) == 1 or links[0] is None:
+        return links[0]
+    paths = np.arange(max(x.shape[-1] for x in links))
+    padded = (
+        ops.keep(ops.take(x, paths % x.shape[-1], -1), ops.convert(paths < x.shape[-1]))
+        for x in links
+    )
+    return ops.concatenate(list(padded), 3)
+
+
+def _greatest_range(users: Any, position: Any) -> float:
+    """How far from ``position`` a user can be; 0 where that is not known before the draw."""
     if isinstance(users, ClusteredUsers):
-        return 2 * users.distance
+        return 2 * users.distance + math.dist(users.centre, position)
     if callable(users) or (ops.is_tensor(users) and not ops.is_eager()):
         return 0.0
-    ranges = np.linalg.norm(ops.to_numpy(users), axis=-1)
+    ranges = np.linalg.norm(ops.to_numpy(users) - position, axis=-1)
     return float(ranges[np.isfinite(ranges)].max(initial=0))
 
 

@@ -1,4 +1,4 @@
-"""Run a ``Downlink`` on every sub-band of an OFDM grid, between Sionna's shapes and ours."""
+"""Run a ``Downlink`` on every sub-band of an OFDM grid, for each transmitter."""
 
 from typing import Any
 
@@ -10,9 +10,9 @@ from xlsim.core.ops import Tensor
 from xlsim.core.randomness import Draws
 from xlsim.downlink import Downlink
 from xlsim.estimation.base import Estimator
-from xlsim.geometry.array import URA
+from xlsim.geometry.base import AntennaArray, checked_array
 from xlsim.link import drops
-from xlsim.link.seam import phy
+from xlsim.link.layout import Layout, grid_first, grid_last
 from xlsim.link.subbands import Subbands
 from xlsim.precoding.base import Precoder
 
@@ -20,144 +20,123 @@ from xlsim.precoding.base import Precoder
 class GridPrecoding:
     """What ``OFDMPrecoder`` and ``PrecodedChannel`` share. They document the arguments.
 
-    Shapes: B drops, U users, M elements, T symbols, F subcarriers, K sub-bands of S subcarriers.
-    The channel has T time steps or one, written T'.
+    Shapes are those of ``layout``, with K sub-bands of S subcarriers.
     """
 
     def __init__(
-        self, precoder: Any, resource_grid: Any, streams: Any, subband_size: int, array: URA | None
+        self, precoder: Any, resource_grid: Any, streams: Any, subband_size: int, array: Any
     ) -> None:
-        checks.instance("resource_grid", resource_grid, phy.ofdm.ResourceGrid)
-        checks.instance("stream_management", streams, phy.mimo.StreamManagement)
-        self.num_users = _count_users(resource_grid, streams)
-        self.num_symbols, self.fft_size = resource_grid.num_ofdm_symbols, resource_grid.fft_size
-        size = checks.integer("subband_size", subband_size, at_most=self.fft_size)
+        self.layout = layout = Layout(resource_grid, streams)
+        size = checks.integer("subband_size", subband_size, at_most=layout.fft_size)
         self.subbands = Subbands(resource_grid, size)
-        self.downlink = _as_downlink(precoder, self.num_users)
-        self.array = _find_array(self.downlink, array)
+        precoders = precoder if isinstance(precoder, list | tuple) else [precoder]
+        if precoders is precoder and len(precoders) != layout.num_tx:
+            raise ValueError(
+                f"precoder lists {len(precoders)}, but there are {layout.num_tx} transmitter(s)"
+            )
+        self.downlinks = [_as_downlink(x, layout.num_streams) for x in precoders]
+        arrays = [found for x in self.downlinks if (found := _find_array(x, array))]
+        if len({x.to_sionna(np.arange(x.num_elements)).tobytes() for x in arrays}) > 1:
+            raise ValueError(f"all transmitters need arrays of one shape, got {arrays}")
+        self.array = arrays[0] if arrays else None
         self._order_is_in_doubt = self.array is None
 
-    def channel(self, h: Tensor, name: str = "h") -> Tensor:
-        """Sionna's [B, U, 1, 1, M, T', F] to [B, T', F, U * M], with the elements in our order."""
-        self._check_channel(name, list(h.shape))
-        if self.array is not None:
-            h = self.array.from_sionna(h, axis=4)
-        elif self._order_is_in_doubt:
+    def in_our_order(self, h: Tensor, name: str = "h") -> Tensor:
+        """Sionna's channel, checked, and with its elements sorted."""
+        self.layout.check_channel(name, list(h.shape))
+        if self.array is None:
+            for downlink in self.downlinks if self._order_is_in_doubt else ():
+                _warn_if_order_matters(downlink, self.layout.num_streams, h.shape[4])
             self._order_is_in_doubt = False
-            _warn_if_order_matters(self.downlink, self.num_users, h.shape[4])
-        return _grid_first(h, self.num_users * h.shape[4])
+            return h
+        if h.shape[4] != self.array.num_elements:
+            raise ValueError(
+                f"the array has {self.array.num_elements} elements, but {name} has {h.shape[4]} "
+                "transmit antennas. A dual-polarised PanelArray needs an array with "
+                "polarization='cross' or 'VH', and one of several panels an xlsim.Array."
+            )
+        return self.array.from_sionna(h, axis=4)
 
     def beams(self, h: Tensor, alpha: Any, positions: Any, groups: Any) -> Tensor:
-        """[B, T', K, M, U]: the precoding matrices with their powers, from ``channel``'s result.
+        """[B X, T', K, M, U]: the precoding matrices with their powers.
 
-        ``alpha`` is None or broadcasts to [B, 1, T', F].
+        ``h`` [B X, T', F, U M] has the served antennas. ``alpha`` is None or broadcasts to
+        [B, X, T', F].
         """
+        layout, centres = self.layout, self.subbands.centres
         if self.subbands.size > 1:
-            h = ops.take(h, self.subbands.centres, axis=2)
-        batch_size, steps, bands, entries = ops.shape(h)
-        h = ops.reshape(h, (-1, self.num_users, entries // self.num_users))
-        drop = ops.arange(batch_size * steps * bands) // (steps * bands)
+            h = ops.take(h, centres, axis=2)
+        batch_size, steps = ops.shape(h)[0] // layout.num_tx, h.shape[1]
+        if alpha is not None:
+            alpha = ops.broadcast_to(alpha, (batch_size, layout.num_tx, steps, layout.fft_size))
+            alpha = ops.reshape(ops.take(alpha, centres, axis=3), (-1, steps * len(centres)))
         if positions is not None:
+            if len(self.downlinks) < layout.num_tx and self.downlinks[0].array:
+                raise ValueError(
+                    f"positions mean something else to each of the {layout.num_tx} transmitters; "
+                    "give a list of precoders, each made for its own array's pose, or no positions"
+                )
             positions = drops.check_vectors("positions", positions)
-            positions = ops.take(drops.for_each_drop("positions", positions, batch_size), drop, 0)
+            positions = drops.for_each_drop("positions", positions, batch_size)
+            positions = layout.by_stream("positions", positions)
         if groups is not None:
-            users = ops.full((batch_size, self.num_users), 0, "int32")
-            groups = ops.take(tensors.per_user("groups", groups, users), drop, 0)
-        noise_power = self._noise_power(alpha, batch_size, steps)
-        sent = self.downlink.transmission(positions, groups=groups, h=h, noise_power=noise_power)
-        amplitude = ops.cast(ops.root(sent.power), self.downlink.real_dtype)
+            users = ops.full((batch_size, layout.num_rx), 0, "int32")
+            groups = layout.by_stream("groups", tensors.per_user("groups", groups, users))
+        given = h, alpha, positions, groups
+        if len(self.downlinks) == 1:
+            return self._design(self.downlinks[0], *given)
+        each = []
+        for tx, downlink in enumerate(self.downlinks):
+            rows = ops.arange(batch_size) * layout.num_tx + tx
+            own = (None if x is None else ops.take(x, rows, 0) for x in given)
+            each.append(self._design(downlink, *own))
+        return ops.reshape(ops.stack(each, 1), (-1, *each[0].shape[1:]))
+
+    def _design(self, downlink: Downlink, h: Tensor, alpha: Any, *known: Any) -> Tensor:
+        """The beams of some rows, each of whose time steps and sub-bands is a drop of its own."""
+        (rows, steps, bands, entries), streams = ops.shape(h), self.layout.num_streams
+        h = ops.reshape(h, (-1, streams, entries // streams))
+        row = ops.arange(rows * steps * bands) // (steps * bands)
+        positions, groups = (None if x is None else ops.take(x, row, 0) for x in known)
+        # The noise for which alpha is the MMSE value, U noise / power.
+        noise = None if alpha is None else ops.reshape(alpha, (-1,)) * downlink.tx_power / streams
+        sent = downlink.transmission(positions, groups=groups, h=h, noise_power=noise)
+        amplitude = ops.cast(ops.root(sent.power), downlink.real_dtype)
         g = ops.spoil(ops.scale(sent.beams.matrix(), amplitude[:, None, :]), sent.valid)
         return ops.reshape(g, (-1, steps, bands, *g.shape[1:]))
 
     def precode(self, x: Tensor, g: Tensor) -> Tensor:
-        """Sionna's streams [B, 1, U, T, F] to its antenna signals [B, 1, M, T, F]."""
-        wanted = [1, self.num_users, self.num_symbols, self.fft_size]
-        batches = {x.shape[0], g.shape[0]} - {None}
-        if list(x.shape[1:]) != wanted or len(batches) > 1:
+        """Sionna's streams [B, X, U, T, F] to its antenna signals [B, X, M, T, F]."""
+        layout = self.layout
+        wanted = [layout.num_tx, layout.num_streams, layout.num_symbols, layout.fft_size]
+        batch_size = g.shape[0] and g.shape[0] // layout.num_tx
+        if list(x.shape[1:]) != wanted or len({x.shape[0], batch_size} - {None}) > 1:
             raise ValueError(
                 f"x must have shape [batch, tx, streams, symbols, subcarriers] = "
-                f"{[g.shape[0], *wanted]}, got {list(x.shape)}"
+                f"{[batch_size, *wanted]}, got {list(x.shape)}"
             )
         _, steps, bands, elements, users = g.shape
-        reuses, size = self.num_symbols // steps, self.subbands.size
+        reuses, size = layout.num_symbols // steps, self.subbands.size
         # All the symbols that share a matrix go into one product, so that it is never copied.
-        x = self.subbands.split(_grid_first(x, users))
+        x = self.subbands.split(grid_first(x, users))
         x = ops.swapaxes(ops.reshape(x, (-1, steps, reuses, bands, size * users)), 2, 3)
         x = ops.reshape(x, (-1, steps, bands, reuses * size, users))
         x = ops.matmul(x, g, transpose_b=True)
         x = ops.swapaxes(ops.reshape(x, (-1, steps, bands, reuses, size * elements)), 2, 3)
-        x = self.subbands.join(ops.reshape(x, (-1, self.num_symbols, bands, size, elements)))
-        x = _grid_last(x, (1, elements))
+        x = self.subbands.join(ops.reshape(x, (-1, layout.num_symbols, bands, size, elements)))
+        x = grid_last(x, (layout.num_tx, elements))
         return x if self.array is None else self.array.to_sionna(x, axis=2)
 
     def effective(self, h: Tensor, g: Tensor) -> Tensor:
-        """Sionna's effective channel [B, U, 1, 1, U, T, F], on all subcarriers."""
+        """Sionna's [B, R, A, X, U, T, F] on all subcarriers, from ``h`` [B X, T', F, R A M]."""
         _, _, bands, elements, users = g.shape
-        steps, size = h.shape[1], self.subbands.size
-        h = ops.reshape(self.subbands.split(h), (-1, steps, bands, size * users, elements))
+        steps, size, antennas = h.shape[1], self.subbands.size, h.shape[3] // elements
+        h = ops.reshape(self.subbands.split(h), (-1, steps, bands, size * antennas, elements))
         product = ops.matmul(h, g)
-        product = ops.reshape(product, (-1, product.shape[1], bands, size, users * users))
+        product = ops.reshape(product, (-1, product.shape[1], bands, size, antennas * users))
         product = self.subbands.join(product)
-        shape = (ops.shape(product)[0], self.num_symbols, *product.shape[2:])
-        return _grid_last(ops.broadcast_to(product, shape), (users, 1, 1, users))
-
-    def _noise_power(self, alpha: Tensor | None, batch_size: Any, steps: int) -> Tensor | None:
-        """[B T' K]: the noise for which ``alpha`` is the MMSE value, ``U noise / power``."""
-        if alpha is None:
-            return None
-        alpha = ops.broadcast_to(alpha, (batch_size, 1, steps, self.fft_size))
-        alpha = ops.reshape(ops.take(alpha, self.subbands.centres, axis=3), (-1,))
-        return alpha * self.downlink.tx_power / self.num_users
-
-    def _check_channel(self, name: str, shape: list[int]) -> None:
-        axes = "[batch, rx, rx antennas, tx, tx antennas, symbols, subcarriers]"
-        if len(shape) != 7:
-            raise ValueError(f"{name} must have shape {axes}, got {shape}")
-        if shape[2] != 1:
-            raise ValueError(f"xlsim serves receivers with 1 antenna, but {name} has {shape[2]}")
-        if self.array is not None and shape[4] != self.array.num_elements:
-            raise ValueError(
-                f"the array has {self.array.num_elements} elements, but {name} has {shape[4]} "
-                "transmit antennas. A PanelArray must be one panel with polarization='single'."
-            )
-        steps = shape[5] if shape[5] == 1 else self.num_symbols
-        wanted = [shape[0], self.num_users, 1, 1, shape[4], steps, self.fft_size]
-        if shape != wanted:
-            raise ValueError(
-                f"{name} must have shape {axes} = {wanted} (a static one has 1 symbol), got {shape}"
-            )
-
-
-def _grid_first(x: Tensor, size: int) -> Tensor:
-    """[B, ..., T, F] to [B, T, F, size]."""
-    steps, carriers = x.shape[-2:]
-    x = ops.swapaxes(ops.reshape(x, (-1, size, steps * carriers)))
-    return ops.reshape(x, (-1, steps, carriers, size))
-
-
-def _grid_last(x: Tensor, sizes: tuple[int, ...]) -> Tensor:
-    """[B, T, F, N] to [B, *sizes, T, F]."""
-    _, steps, carriers, size = x.shape
-    x = ops.swapaxes(ops.reshape(x, (-1, steps * carriers, size)))
-    return ops.reshape(x, (-1, *sizes, steps, carriers))
-
-
-def _count_users(resource_grid: Any, streams: Any) -> int:
-    """The number of users, if Sionna's stream layout is one that we serve."""
-    if streams.num_tx != 1:
-        raise ValueError(f"xlsim has 1 transmitter, but stream_management has {streams.num_tx}")
-    if streams.num_streams_per_tx != streams.num_rx or not streams.rx_tx_association.all():
-        raise ValueError(
-            f"xlsim sends 1 stream to each receiver, but stream_management has "
-            f"{streams.num_streams_per_tx} streams for {streams.num_rx_per_tx} receivers. "
-            "Use StreamManagement(np.ones([num_users, 1]), num_users)."
-        )
-    if (resource_grid.num_tx, resource_grid.num_streams_per_tx) != (1, streams.num_rx):
-        raise ValueError(
-            f"resource_grid must have num_tx=1 and num_streams_per_tx={streams.num_rx}, "
-            f"got {resource_grid.num_tx} and {resource_grid.num_streams_per_tx}"
-        )
-    return int(streams.num_rx)
+        shape = (ops.shape(product)[0], self.layout.num_symbols, *product.shape[2:])
+        return self.layout.effective(ops.broadcast_to(product, shape))
 
 
 def _as_downlink(precoder: Any, num_users: int) -> Downlink:
@@ -175,15 +154,13 @@ def _as_downlink(precoder: Any, num_users: int) -> Downlink:
     return precoder
 
 
-def _find_array(downlink: Downlink, given: URA | None) -> URA | None:
+def _find_array(downlink: Downlink, given: Any) -> AntennaArray | None:
     """The array whose order the elements must be put in; None if no part knows of one."""
-    checks.instance("array", given, URA, optional=True)
-    parts = (downlink.precoder, downlink.scheduler, downlink.channel)
-    found = [given, *(getattr(part, "array", None) for part in parts)]
-    arrays = [array for array in found if isinstance(array, URA)]
-    if not arrays:  # an estimator may know it, or a layer within a part
+    checked_array(given, optional=True)
+    arrays = [array for array in (given, downlink.array) if isinstance(array, AntennaArray)]
+    if not arrays:  # a layer within a part may know it
         found = [getattr(layer, "array", None) for layer in weights.inside(downlink)]
-        arrays = [array for array in found if isinstance(array, URA)][:1]
+        arrays = [array for array in found if isinstance(array, AntennaArray)][:1]
     if len(set(arrays)) > 1:
         raise ValueError(f"array is {arrays[0]}, but the precoder was made for {arrays[-1]}")
     return arrays[0] if arrays else None

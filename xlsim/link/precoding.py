@@ -4,7 +4,7 @@ from typing import Any
 
 from xlsim.core import checks, ops, tensors
 from xlsim.core.ops import Tensor
-from xlsim.geometry.array import URA
+from xlsim.geometry.base import AntennaArray
 from xlsim.link.grid import GridPrecoding
 from xlsim.link.seam import phy
 
@@ -13,13 +13,15 @@ class OFDMPrecoder(phy.Block):
     """Any xlsim precoder in the place of ``sionna.phy.ofdm.RZFPrecoder``.
 
     ``x_precoded = g @ x`` on each resource element. Elements are in the order of Sionna's
-    ``PanelArray``, going in and coming out.
+    ``PanelArray``, going in and coming out. Each of X transmitters sends U streams: one to each of
+    the A antennas of each receiver that it serves, out of R.
 
     Args:
         precoder: A precoder, which sends each stream with unit power as Sionna does. Or a
             ``Downlink``, whose scheduler, estimator, power allocation and total power then apply.
-        resource_grid: Sionna's, with one transmitter and a stream for each user.
-        stream_management: Sionna's, likewise.
+            Or a list of either, one for each transmitter.
+        resource_grid: Sionna's.
+        stream_management: Sionna's.
         return_effective_channel: Return ``h @ g`` too.
         subband_size: The number of neighbouring subcarriers that share their beams.
         array: Only for a precoder of your own that relies on the order of the elements and has no
@@ -27,8 +29,7 @@ class OFDMPrecoder(phy.Block):
         precision: That of the precoder; any other is refused.
 
     Raises:
-        ValueError: For several transmitters, several antennas or streams at a receiver, or
-            orthogonal slots.
+        ValueError: For orthogonal slots.
     """
 
     def __init__(
@@ -38,14 +39,20 @@ class OFDMPrecoder(phy.Block):
         stream_management: Any,
         return_effective_channel: bool = False,
         subband_size: int = 1,
-        array: URA | None = None,
+        array: AntennaArray | None = None,
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
         grid = GridPrecoding(precoder, resource_grid, stream_management, subband_size, array)
-        kwargs["precision"] = _precision(precoder, precision)
+        wanted = grid.layout.num_tx, grid.layout.num_streams
+        if (resource_grid.num_tx, resource_grid.num_streams_per_tx) != wanted:
+            raise ValueError(
+                f"resource_grid must have num_tx={wanted[0]} and num_streams_per_tx={wanted[1]}, "
+                f"got {resource_grid.num_tx} and {resource_grid.num_streams_per_tx}"
+            )
+        kwargs["precision"] = _precision(grid, precision)
         super().__init__(**kwargs)
-        self.precoder = precoder  # an attribute, so that PyTorch finds its weights
+        _hold(self, precoder)
         self._grid = grid
         self._return_channel = checks.flag("return_effective_channel", return_effective_channel)
         self._remove_nulled = phy.ofdm.RemoveNulledSubcarriers(resource_grid, **kwargs)
@@ -54,24 +61,28 @@ class OFDMPrecoder(phy.Block):
     def call(
         self, x: Tensor, h: Tensor, alpha: Any = None, positions: Any = None, groups: Any = None
     ) -> Any:
-        """Precode the streams ``x`` [B, 1, U, T, F] for the channel ``h`` [B, U, 1, 1, M, T, F].
+        """Precode the streams ``x`` [B, X, U, T, F] for the channel ``h`` [B, R, A, X, M, T, F].
 
         Args:
             x: Mapped to the resource grid.
             h: A static channel may have one time step in place of T.
             alpha: Sionna's regularisation, ``U * noise power / transmit power``, for the parts
-                that weigh noise: [B, 1, T, F] or its last axes. By default 0, or what a
+                that weigh noise: [B, X, T, F] or its last axes. By default 0, or what a
                 ``Downlink``'s noise power gives.
-            positions: [B, U, 3]. Without them, elevations are estimated from ``h``.
-            groups: [B, U], in place of the scheduler's own.
+            positions: [B, R, 3]. Without them, elevations are estimated from ``h``.
+            groups: [B, R], in place of the scheduler's own.
 
         Returns:
-            [B, 1, M, T, F]; if asked for, also [B, U, 1, 1, U, T, subcarriers in use].
+            [B, X, M, T, F]; if asked for, also [B, R, A, X, U, T, subcarriers in use].
         """
-        h = self._grid.channel(h)
-        g = self._grid.beams(h, _alpha(alpha, h, first_axes=False), positions, groups)
-        x = self._grid.precode(x, g)
-        return (x, self._remove_nulled(self._grid.effective(h, g))) if self._return_channel else x
+        grid, layout = self._grid, self._grid.layout
+        h = grid.in_our_order(h)
+        served = layout.channel(h, served_only=True)
+        g = grid.beams(served, _alpha(alpha, h, first_axes=False), positions, groups)
+        if not self._return_channel:
+            return grid.precode(x, g)
+        heard = served if layout.num_tx == 1 else layout.channel(h, served_only=False)
+        return grid.precode(x, g), self._remove_nulled(grid.effective(heard, g))
 
 
 class PrecodedChannel(phy.ofdm.PrecodedChannel):
@@ -86,14 +97,14 @@ class PrecodedChannel(phy.ofdm.PrecodedChannel):
         resource_grid: Any,
         stream_management: Any,
         subband_size: int = 1,
-        array: URA | None = None,
+        array: AntennaArray | None = None,
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
         grid = GridPrecoding(precoder, resource_grid, stream_management, subband_size, array)
-        kwargs["precision"] = _precision(precoder, precision)
+        kwargs["precision"] = _precision(grid, precision)
         super().__init__(resource_grid, stream_management, **kwargs)
-        self.precoder = precoder
+        _hold(self, precoder)
         self._grid = grid
         self._remove_nulled = phy.ofdm.RemoveNulledSubcarriers(resource_grid, **kwargs)
 
@@ -107,18 +118,19 @@ class PrecodedChannel(phy.ofdm.PrecodedChannel):
         positions: Any = None,
         groups: Any = None,
     ) -> Tensor:
-        """The effective channel [B, U, 1, 1, U, T, subcarriers in use].
+        """The effective channel [B, R, A, X, U, T, subcarriers in use].
 
         Args:
-            h: The true channel [B, U, 1, 1, M, T or 1, F].
-            tx_power: The power of each stream, [B, 1, U, T, F] or its first axes. It multiplies
-                the powers that a ``Downlink`` allocates.
+            h: The true channel [B, R, A, X, M, T or 1, F].
+            tx_power: The power of each stream, [B, X, U, T, F] or its first axes; 0 for an idle
+                one. It multiplies the powers that a ``Downlink`` allocates.
             h_hat: What the precoder sees in place of ``h``.
-            alpha: As for ``OFDMPrecoder``, but [B, 1, T, F] or its first axes.
+            alpha: As for ``OFDMPrecoder``, but [B, X, T, F] or its first axes.
             positions, groups: As for ``OFDMPrecoder``.
         """
-        true = self._grid.channel(h)
-        seen = true if h_hat is None else self._grid.channel(h_hat, "h_hat")
+        grid, layout = self._grid, self._grid.layout
+        true = grid.in_our_order(h)
+        seen = true if h_hat is None else grid.in_our_order(h_hat, "h_hat")
         if h_hat is not None and (
             len({h.shape[0], h_hat.shape[0]} - {None}) > 1 or h.shape[4] != h_hat.shape[4]
         ):
@@ -126,12 +138,14 @@ class PrecodedChannel(phy.ofdm.PrecodedChannel):
                 f"h_hat must have the drops and elements of h, got shapes {list(h_hat.shape)} "
                 f"and {list(h.shape)}"
             )
-        g = self._grid.beams(seen, _alpha(alpha, seen, first_axes=True), positions, groups)
-        effective = self._grid.effective(true, g)
-        batch, streams, *_, symbols, carriers = effective.shape
+        served = layout.channel(seen, served_only=True)
+        g = grid.beams(served, _alpha(alpha, seen, first_axes=True), positions, groups)
+        is_all = h_hat is None and layout.num_tx == 1
+        effective = grid.effective(served if is_all else layout.channel(true, served_only=False), g)
+        batch, _, _, tx, streams, symbols, carriers = effective.shape
         sizes = {"streams": streams, "symbols": symbols, "subcarriers": carriers}
-        power = _levels("tx_power", tx_power, True, batch=batch, tx=1, **sizes)
-        amplitude = ops.cast(ops.sqrt(power), ops.real_dtype(effective))
+        power = _levels("tx_power", tx_power, True, batch=batch, tx=tx, **sizes)
+        amplitude = ops.cast(ops.root(power), ops.real_dtype(effective))
         amplitude = ops.reshape(amplitude, (-1, 1, 1, *power.shape[1:]))
         return self._remove_nulled(ops.scale(effective, amplitude))
 
@@ -155,16 +169,23 @@ def _alpha(alpha: Any, h: Tensor, first_axes: bool) -> Tensor | None:
     """Sionna's two blocks read a shorter ``alpha`` from opposite ends."""
     if alpha is None:
         return None
-    batch, symbols, subcarriers, _ = h.shape
-    return _levels(
-        "alpha", alpha, first_axes, batch=batch, tx=1, symbols=symbols, subcarriers=subcarriers
-    )
+    sizes = {"tx": h.shape[3], "symbols": h.shape[5], "subcarriers": h.shape[6]}
+    return _levels("alpha", alpha, first_axes, batch=h.shape[0], **sizes)
 
 
-def _precision(precoder: Any, precision: str | None) -> str:
-    if precision not in (None, precoder.precision):
-        raise ValueError(
-            f"precision is {precision!r}, but the precoder's is {precoder.precision!r}. "
-            f"Make the precoder with precision={precision!r}."
-        )
-    return precoder.precision
+def _precision(grid: GridPrecoding, precision: str | None) -> str:
+    precision = precision or grid.downlinks[0].precision
+    for downlink in grid.downlinks:
+        if downlink.precision != precision:
+            raise ValueError(
+                f"precision is {precision!r}, but the precoder's is {downlink.precision!r}. "
+                f"Make the precoder with precision={precision!r}."
+            )
+    return precision
+
+
+def _hold(block: Any, precoder: Any) -> None:
+    """Make each precoder an attribute, so that PyTorch finds its weights."""
+    block.precoder = precoder
+    for index, one in enumerate(precoder if isinstance(precoder, list | tuple) else ()):
+        setattr(block, f"_precoder_{index}", one)

@@ -9,7 +9,7 @@ from xlsim.core import ops, tensors, weights
 from xlsim.core.ops import Tensor
 from xlsim.core.part import Part
 from xlsim.core.randomness import Draws
-from xlsim.geometry.array import URA
+from xlsim.geometry.base import AntennaArray
 from xlsim.precoding.beams import Beams, DenseBeams
 from xlsim.precoding.context import Context, require_readable
 from xlsim.precoding.slots import precode_by_slot
@@ -97,7 +97,7 @@ class Precoder(Part):
     ) -> Beams:
         """The same beams in the precoder's own form, with its flags and any Kronecker factors."""
         array = getattr(self, "array", None)
-        num_elements = array.num_elements if isinstance(array, URA) else None
+        num_elements = array.num_elements if isinstance(array, AntennaArray) else None
         h = tensors.as_channel(h, self.complex_dtype, num_elements)
         name = type(self).__name__
         context = Context.check(name, h, positions, schedule, noise_power, tx_power)

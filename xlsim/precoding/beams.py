@@ -114,7 +114,7 @@ class KroneckerBeams(Beams):
     """``g[:, u] = sum_k mixing[k, u] sum_t kron(vertical[k, t], horizontal[k, t])``.
 
     Attributes:
-        vertical: [B, U, terms, num_vertical].
+        vertical: [B, U, terms, num_vertical], or twice as long for two polarisations.
         horizontal: [B, U, terms, num_horizontal].
         mixing: [B, U, U] complex128, or None for the identity.
     """

@@ -6,7 +6,7 @@ from typing import Any
 from xlsim.core import nullspace, ops
 from xlsim.core.ops import Tensor
 from xlsim.core.settings import Axis, Flag
-from xlsim.geometry.array import URA
+from xlsim.geometry.array import URA, require_rectangle
 from xlsim.geometry.view import View
 from xlsim.precoding.base import Precoder
 from xlsim.precoding.beams import Beams, GroupBeams, KroneckerBeams
@@ -35,7 +35,7 @@ class MZF(Precoder):
         self, array: URA, align_rows: Flag = False, axis: Axis = "elevation", **kwargs: Any
     ) -> None:
         super().__init__(**kwargs)
-        self.view = View(array, axis)
+        self.view = View(require_rectangle(type(self).__name__, array), axis)
         self.array, self.axis = array, axis
         self.align_rows = align_rows
         self.default_scheduler = ElevationScheduler(array, axis=axis, precision=self.precision)
@@ -63,7 +63,7 @@ def mean_rows(view: View, h: Tensor, schedule: Schedule, align: bool) -> Tensor:
     grid = ops.keep(view.grid(h), rows[..., None])
     weights = ops.cast(subarrays.averaging(rows), ops.real_dtype(h))[:, :, None, :]
     if align:
-        centres = ops.take(grid, view.num_columns // 2, -1)[:, :, None, :]
+        centres = view.column(grid, view.num_columns // 2)[:, :, None, :]
         centres = ops.where(ops.abs2(centres) == 0, ops.convert(1, ops.dtype(h)), centres)
         weights = ops.scale(ops.conj(centres), weights * ops.rsqrt(ops.abs2(centres)))
     return ops.take(ops.matmul(weights, grid), 0, axis=2)
@@ -79,9 +79,8 @@ def mzf_beams(
     row_elevations = view.row_elevations(positions)
 
     def factors(vertical: Tensor) -> dict[str, Tensor]:
-        pair = view.upright(vertical, horizontal)
-        pair = tuple(ops.cast(factor, dtype)[:, :, None] for factor in pair)
-        return dict(zip(("vertical", "horizontal"), pair, strict=True))
+        pair = (ops.cast(factor, dtype)[:, :, None] for factor in (vertical, horizontal))
+        return view.factors(*pair)
 
     if not schedule.partitioned:  # each group has the whole array, and nobody to null
         angles = ops.mean(row_elevations, -1)[..., None]
@@ -92,12 +91,9 @@ def mzf_beams(
     rows = subarrays.row_masks(schedule.first_row, schedule.num_rows, view.num_rows)
     members = subarrays.membership(groups, rows.shape[1])
     shared, residual = subarrays.elevation_beams(view, row_elevations, members, rows)
-    return GroupBeams(
-        **factors(ops.take_per_drop(shared, groups)),
-        view=view,
-        shared=ops.cast(shared, dtype),
-        members=members,
-        flagged=flagged | ops.take_per_drop(residual < nullspace.FLAG_BELOW, groups),
-        valid=valid,
-        unit_norm=True,
-    )
+    flagged |= ops.take_per_drop(residual < nullspace.FLAG_BELOW, groups)
+    found = factors(ops.take_per_drop(shared, groups)) | {"flagged": flagged, "valid": valid}
+    if view.is_dual:
+        return KroneckerBeams(**found, unit_norm=True)
+    shared = ops.cast(shared, dtype)
+    return GroupBeams(**found, view=view, shared=shared, members=members, unit_norm=True)

@@ -8,7 +8,7 @@ from xlsim.channel import waves
 from xlsim.core import ops, tensors
 from xlsim.core.ops import Tensor
 from xlsim.core.settings import AtMost, Count, Integer, Regularization, WordOr
-from xlsim.geometry.array import URA
+from xlsim.geometry.array import URA, require_rectangle
 from xlsim.geometry.view import View
 from xlsim.precoding.base import Precoder
 from xlsim.precoding.beams import Beams, KroneckerBeams, separable_gram, unit_beams
@@ -49,7 +49,7 @@ class SZF(Precoder):
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self.view = View(array, "elevation")
+        self.view = View(require_rectangle(type(self).__name__, array), "elevation")
         self.array, self.rank, self.tiles = array, rank, tiles
         self.regularization: Any = None if regularization == "mmse" else regularization
 
@@ -58,7 +58,9 @@ class SZF(Precoder):
     ) -> Tensor:
         """[B]: the rank that "auto" takes for ``h``, or for line of sight to ``positions``."""
         if h is None:
-            front = waves.spherical(self.array, tensors.as_positions(positions))
+            front = waves.spherical(
+                self.array, self.array.to_local(tensors.as_positions(positions))
+            )
             h = ops.phasor(front.path_length / -self.array.wavelength, "float64")
             h = front.flatten(h, self.array)
         h = tensors.as_channel(h, self.complex_dtype, self.array.num_elements)
@@ -71,18 +73,16 @@ class SZF(Precoder):
     def _choose(self, grid: Tensor, context: Context) -> tuple[Tensor, Tensor, Tensor]:
         """Each drop's rank [B], the users [B, U] that no rank fits, and the valid drops [B]."""
         most, tiles = min(MOST_AUTO_RANK, self.array.num_vertical), self._tiles()
-        outer, central = (
-            ops.stop_gradient(ops.cast(ops.swapaxes(ops.take(grid, columns, -1)), "complex128"))
-            for columns in (
-                [int(tile[end]) for tile in tiles for end in (0, -1)],
-                [int(tile[len(tile) // 2]) for tile in tiles for _ in (0, -1)],
-            )
-        )
+        edges = [self.view.ports([tile[0], tile[-1]]) for tile in tiles]
+        centres = [self.view.column(grid, _middle(tile)) for tile in tiles]
+        outer = ops.swapaxes(ops.take(grid, np.concatenate(edges), -1))
+        central = ops.take(ops.stack(centres, 2), np.arange(len(tiles)).repeat(len(edges[0])), 2)
+        outer, central = (ops.stop_gradient(ops.cast(x, "complex128")) for x in (outer, central))
         missed = misfits(outer, central, most)
         # What the model misses of a channel, all beams together leak to that user at the worst.
         allowed: Any = _LEAK / _USUAL_SINR
         if context.noise_power is not None:
-            gain = ops.mean(ops.abs2(central), (2, 3)) * self.array.num_elements
+            gain = ops.mean(ops.abs2(central), (2, 3)) * self.array.num_places
             sharing = ops.count(context.together, dtype="float64")
             allowed = _LEAK * ops.ratio(context.noise_to_power() * sharing, gain)[..., None]
             allowed = ops.minimum(allowed, _FLAG_ABOVE)
@@ -108,30 +108,35 @@ class SZF(Precoder):
         return ops.take_per_drop(grid, chosen, 2), ops.take(ops.convert(weights), ranks - 1, 0)
 
     def design(self, h: Tensor, context: Context) -> Beams:
-        grid, num_columns = self.view.grid(h), self.array.num_horizontal
+        grid, num_columns = (
+            self.view.grid(h),
+            self.array.num_horizontal * self.array.num_polarizations,
+        )
         is_auto = self.rank == "auto"
         ranks, unfit, valid = self._choose(grid, context) if is_auto else (None, False, True)
         rows, weights = self._read_rows(grid, ranks)
         valid, rows = require_readable(rows) & valid, ops.cast(rows, "complex128")
         verticals, horizontals, grams, faded = [], [], [], []
         for tile in self._tiles():
-            column = ops.take(grid, int(tile[len(tile) // 2]), -1)
+            column, ports = self.view.column(grid, _middle(tile)), self.view.ports(tile)
             valid &= require_readable(column)
-            vertical = ops.scale(ops.cast(column, "complex128")[:, :, None], weights)
-            horizontal, weak = _relative_to_centre(ops.take(rows, tile, -1))
+            column = ops.cast(column, "complex128")
+            vertical = ops.scale(column[:, :, None], weights)
+            centre = self._read_rows(column[..., None], ranks)[0]
+            horizontal, weak = _relative(ops.take(rows, ports, -1), centre)
             grams.append(separable_gram(vertical, horizontal))
             faded.append(weak)
             verticals.append(vertical)
-            inside = ops.convert(np.isin(np.arange(num_columns), tile))
-            padding = np.clip(np.arange(num_columns) - tile[0], 0, len(tile) - 1)
-            horizontals.append(ops.keep(ops.take(horizontal, padding, -1), inside))
+            inside = np.isin(np.arange(num_columns), ports)
+            padding = np.maximum(np.cumsum(inside) - 1, 0)
+            horizontals.append(ops.keep(ops.take(horizontal, padding, -1), ops.convert(inside)))
 
         gram = ops.keep(sum(grams[1:], grams[0]), context.together)
         found = regularised_inverse(gram, context, h.shape[2], self.regularization)
         unreached = ops.diagonal(ops.real(gram)) == 0
+        pair = (ops.conj(ops.concatenate(x, 2)) for x in (verticals, horizontals))
         return KroneckerBeams(
-            vertical=ops.cast(ops.conj(ops.concatenate(verticals, 2)), self.complex_dtype),
-            horizontal=ops.cast(ops.conj(ops.concatenate(horizontals, 2)), self.complex_dtype),
+            **self.view.factors(*(ops.cast(factor, self.complex_dtype) for factor in pair)),
             mixing=unit_beams(gram, found.weights)[0],
             flagged=found.flagged | unreached | ops.any(ops.stack(faded, -1), -1) | unfit,
             valid=valid & found.valid,
@@ -139,9 +144,12 @@ class SZF(Precoder):
         )
 
 
-def _relative_to_centre(rows: Tensor) -> tuple[Tensor, Tensor]:
+def _middle(tile: np.ndarray) -> int:
+    return int(tile[len(tile) // 2])
+
+
+def _relative(rows: Tensor, centre: Tensor) -> tuple[Tensor, Tensor]:
     """Divide rows [B, U, R, N] by their central entry. Also returns [B, U]: whether it faded."""
-    centre = ops.take(rows, [rows.shape[-1] // 2], -1)
     power, floor = ops.abs2(centre), _FADED * ops.mean(ops.abs2(rows), -1, keepdims=True)
     reciprocal = ops.scale(ops.conj(centre), ops.ratio(1.0, ops.maximum(power, floor)))
     return rows * reciprocal, ops.any(power < floor, (2, 3))

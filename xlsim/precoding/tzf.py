@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from xlsim.core import nullspace, ops
 from xlsim.core.ops import Tensor
 from xlsim.core.settings import Axis, Choice
-from xlsim.geometry.array import URA
+from xlsim.geometry.array import URA, require_rectangle
 from xlsim.geometry.view import View
 from xlsim.precoding.base import Precoder
 from xlsim.precoding.beams import Beams, KroneckerBeams
@@ -35,23 +35,22 @@ class TZF(Precoder):
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self.view = View(array, axis)
+        self.view = View(require_rectangle(type(self).__name__, array), axis)
         self.array, self.axis = array, axis
         self.reference, self.form = reference, form
 
     def design(self, h: Tensor, context: Context) -> Beams:
         view, central, general = self.view, self.reference == "centre", self.form == "general"
-        column = ops.take(view.grid(h), view.num_columns // 2 if central else 0, -1)
-        row = ops.take(view.grid(h), view.num_rows // 2 if central else 0, -2)
+        grid = view.grid(h)
+        column = view.column(grid, view.num_columns // 2 if central else 0)
+        row = ops.take(grid, view.num_rows // 2 if central else 0, -2)
         rooms = zip((view.num_rows, view.num_columns), view.names, strict=True)
         valid = context.require_room(*max(list(rooms)[0 if general else 1 :]))
         valid &= require_readable(column, row)
         form = _general if general else _horizontal
-        vertical, horizontal, residual = form(column, row, context.together)
-        vertical, horizontal = view.upright(vertical, horizontal)
+        *pair, residual = form(column, row, context.together)
         return KroneckerBeams(
-            vertical=ops.cast(vertical, self.complex_dtype),
-            horizontal=ops.cast(horizontal, self.complex_dtype),
+            **view.factors(*(ops.cast(factor, self.complex_dtype) for factor in pair)),
             flagged=(residual < nullspace.FLAG_BELOW) | ops.all(ops.abs2(column) == 0, -1),
             valid=valid,
             unit_norm=True,

@@ -3,11 +3,12 @@
 import math
 from typing import Annotated, Any
 
-from xlsim.core import checks, ops, tensors
+from xlsim.core import ops, tensors
 from xlsim.core.ops import Tensor
 from xlsim.core.part import RandomPart
-from xlsim.core.settings import Axis, Choice, Flag
-from xlsim.geometry.array import URA
+from xlsim.core.settings import Axis, Choice, Flag, Stated
+from xlsim.geometry.array import URA, require_rectangle
+from xlsim.geometry.base import AntennaArray, checked_array
 from xlsim.geometry.view import View
 from xlsim.scheduling import subarrays
 from xlsim.scheduling.grouping import given_groups, untied
@@ -31,14 +32,14 @@ class Scheduler(RandomPart):
 
     def __init__(
         self,
-        array: URA | None = None,
+        array: AntennaArray | None = None,
         orthogonal: Flag = False,
         solver: Solver = "exact",
         axis: Axis = "elevation",
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self.array = checks.instance("array", array, URA, optional=True)
+        self.array = checked_array(array, optional=True)
         self.orthogonal, self.solver, self.axis = orthogonal, solver, axis
         self.compilable = self.compilable and (solver == "exact" or orthogonal)
 
@@ -46,10 +47,15 @@ class Scheduler(RandomPart):
     def view(self) -> View:
         if self.array is None:
             raise ValueError(f"{type(self).__name__} needs the array: give it to its constructor")
-        return View(self.array, self.axis)
+        array = self.array
+        if self.orthogonal and not isinstance(array, URA):  # slots need only the centre's view
+            pose = {"position": array.position, "orientation": array.orientation}
+            array = URA(1, 1, Stated(array.carrier_frequency), **pose)
+        owner = f"{type(self).__name__} without orthogonal slots"
+        return View(require_rectangle(owner, array), self.axis)
 
     def group(self, positions: Tensor) -> Any:
-        """Labels [B, U], whole numbers from 0, for float64 ``positions`` [B, U, 3].
+        """Labels [B, U], whole numbers from 0, for float64 ``positions`` [B, U, 3] in the site.
 
         It may also name ``draws``, and ``elevations`` [B, U, rows]: each user's elevation in
         radians from each row. It may return a pair of the labels and the schedule's ``threshold``.
@@ -64,7 +70,7 @@ class Scheduler(RandomPart):
         """
         view, positions = self.view, ops.stop_gradient(tensors.as_positions(positions))
         valid = tensors.require_finite("positions", positions)
-        elevations = untied(view.row_elevations(positions), positions)
+        elevations = untied(view.row_elevations(positions), view.array.to_local(positions))
         # Under XLA a bad drop comes this far, and Algorithm 1 would never end on its NaN.
         elevations = ops.keep(elevations, ops.is_finite(elevations))
         angles = ops.mean(elevations, -1)

@@ -3,10 +3,10 @@
 import math
 from typing import Annotated, Any
 
-from xlsim.core import checks, ops
+from xlsim.core import ops
 from xlsim.core.ops import Tensor
 from xlsim.core.settings import Axis, Choice, Flag, Level, Needs, Number
-from xlsim.geometry.array import URA
+from xlsim.geometry.array import URA, require_rectangle
 from xlsim.scheduling.adaptive import adaptive_groups
 from xlsim.scheduling.base import Scheduler, Solver
 from xlsim.scheduling.grouping import greedy_groups
@@ -39,7 +39,8 @@ class ElevationScheduler(Scheduler):
         snr_db: Annotated[Level, Needs("grouping", "adaptive")] = 20.0,
         **kwargs: Any,
     ) -> None:
-        super().__init__(checks.instance("array", array, URA), orthogonal, solver, axis, **kwargs)
+        require_rectangle("ElevationScheduler", array)
+        super().__init__(array, orthogonal, solver, axis, **kwargs)
         self.grouping, self.threshold, self.snr_db = grouping, threshold, snr_db
 
     def group(self, positions: Tensor, elevations: Tensor) -> Any:  # type: ignore[override]

@@ -1,6 +1,7 @@
 """The `xlsim` command."""
 
 import argparse
+import functools
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -27,7 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if arguments is None:
             process.own_process()
         warnings.simplefilter("default", XlsimWarning)
-        warnings.showwarning = _show_warning
+        warnings.showwarning = functools.partial(_show_warning, set())
         try:
             options.command(options)
         except KeyboardInterrupt:
@@ -45,8 +46,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _show_warning(message: Any, *_details: Any, **_more: Any) -> None:
-    tqdm.write(f"warning: {message}", file=sys.stderr)
+def _show_warning(shown: set[str], message: Any, *_details: Any, **_more: Any) -> None:
+    if str(message) not in shown:
+        shown.add(str(message))
+        tqdm.write(f"warning: {message}", file=sys.stderr)
 
 
 def _run(options: argparse.Namespace) -> None:

@@ -1,6 +1,7 @@
 """Run a study: compute what its folder still lacks, and summarise it."""
 
 import itertools
+import math
 import os
 import sys
 import tempfile
@@ -12,8 +13,9 @@ from typing import Any
 
 from tqdm import tqdm
 
-from xlsim.core import checks, quantities
+from xlsim.core import checks, digests, quantities
 from xlsim.study.config import schema, sweep
+from xlsim.study.inputs.drops import DRY_RUN_BYTES
 from xlsim.study.results import folder, provenance, tables
 from xlsim.study.results.loading import Results
 from xlsim.study.results.store import Store
@@ -80,21 +82,27 @@ def run_study(
 
 def make_plan(study: schema.Study, execution: Execution) -> Plan:
     """Check and size every point. Unless it is a dry run, the user's parts are made on the way."""
-    expanded = sweep.expand(study)
-    if not execution.dry_run and any(
-        x.is_own for p in expanded.points for x in p.parts(*p.schemes.values())
-    ):
-        process.load_backend()
-        parts.make_own(expanded.points)
-    return Plan(expanded, execution)
+    with digests.skipping(DRY_RUN_BYTES if execution.dry_run else math.inf):
+        expanded = sweep.expand(study)
+        if not execution.dry_run and any(
+            x.is_own for p in expanded.points for x in p.parts(*p.schemes.values())
+        ):
+            process.load_backend()
+            parts.make_own(expanded.points)
+        return Plan(expanded, execution)
 
 
 def run(study: schema.Study, plan: Plan, out: Path, figure: Any = None) -> Results | None:
     """Fill the folder `out`. A dry run prints the plan and returns None."""
-    jobs = Store(out, folder.owned_record(out, study, plan.sweep.identity)).jobs(plan)
+    is_unread = any(digests.UNREAD in point.inputs for point in plan.points)
+    record = {} if is_unread else folder.owned_record(out, study, plan.sweep.identity)
+    jobs = Store(out, record).jobs(plan)
     check_disk(jobs, out)
     if plan.execution.dry_run:
         print(f"{out}:", "\n".join(plan.describe(jobs)))
+        if is_unread or plan.files.skimmed:
+            folder_too = ", nor what the folder holds already" * is_unread
+            print(f"a large file's shape was checked, but not its numbers{folder_too}")
         return None
 
     with folder.claim(out, study, plan.sweep.identity) as record:

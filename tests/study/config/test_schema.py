@@ -224,9 +224,11 @@ def test_every_key_is_documented():
     kinds = [
         Study,
         xlsim.URA,
+        xlsim.Array,
         schema.PositionFile,
         schema.ChannelFile,
         *map(outline, PARTS + others),
     ]
     keys = {key for kind in kinds for key in constructors.parameters(kind)} - {"rule"}
-    assert keys - set(re.findall(r"(\w+)`", DOCS.read_text("utf-8"))) == set()
+    text = DOCS.read_text("utf-8") + DOCS.with_name("files.md").read_text("utf-8")
+    assert keys - set(re.findall(r"(\w+)`", text)) == set()

@@ -6,12 +6,23 @@ import pytest
 import scipy.io
 
 import xlsim
-from xlsim.study.inputs import channels
+from xlsim.core.files import formats
+from xlsim.study.config.file_keys import ChannelFile
 from xlsim.study.inputs.channels import StoredChannel
 
 ARRAY = xlsim.URA(3, 2, 2e9)
 AXES = ["drop", "user", "antenna"]
 H = np.random.default_rng(0).normal(size=(5, 4, 6, 2)) @ [1, 1j]
+
+
+def stored(path, array, axes, *args, **options):
+    given = ChannelFile(path, axes, *args, **options)
+    given.check(array)
+    return StoredChannel(given, array)
+
+
+def drops(file, start=0, stop=5):
+    return file.read(slice(start, stop))[:, 0]
 
 
 def save_matlab_73(path, h):
@@ -35,10 +46,10 @@ SAVE = {
 @pytest.mark.parametrize("name", SAVE)
 def test_every_format_and_axis_order_gives_the_same_channel(tmp_path, name):
     SAVE[name](tmp_path / name, H.transpose(2, 0, 1))
-    file = StoredChannel(tmp_path / name, ARRAY, ["antenna", "drop", "user"], "xlsim")
+    file = stored(tmp_path / name, ARRAY, ["antenna", "drop", "user"], "xlsim")
     assert (file.num_drops, file.num_users) == (5, 4)
-    np.testing.assert_array_equal(file.read(1, 3), H[1:3])
-    assert file.mean_gain == pytest.approx(np.mean(abs(H) ** 2))
+    np.testing.assert_array_equal(drops(file, 1, 3), H[1:3])
+    assert file.survey.mean_gain == pytest.approx(np.mean(abs(H) ** 2))
 
 
 @pytest.mark.parametrize(
@@ -47,23 +58,21 @@ def test_every_format_and_axis_order_gives_the_same_channel(tmp_path, name):
 )
 def test_antenna_orders(tmp_path, order, elements):
     np.save(tmp_path / "h.npy", H[..., elements])
-    np.testing.assert_array_equal(
-        StoredChannel(tmp_path / "h.npy", ARRAY, AXES, order).read(0, 5), H
-    )
+    np.testing.assert_array_equal(drops(stored(tmp_path / "h.npy", ARRAY, AXES, order)), H)
 
 
 def test_one_conjugated_drop_with_two_antenna_axes(tmp_path):
     np.save(tmp_path / "h.npy", H[0].reshape(4, 1, 2, 3).T.conj())
     axes = ["horizontal", "vertical", "other", "user"]
-    file = StoredChannel(tmp_path / "h.npy", ARRAY, axes, conjugate=True)
-    np.testing.assert_array_equal(file.read(0, 1), H[:1])
+    file = stored(tmp_path / "h.npy", ARRAY, axes, conjugate=True)
+    np.testing.assert_array_equal(drops(file, 0, 1), H[:1])
 
 
 @pytest.mark.parametrize("name", ["h.mat", "v73.mat"])
 def test_matlab_leaves_out_a_last_axis_of_length_one(tmp_path, name):
     SAVE[name](tmp_path / name, H[0])
-    file = StoredChannel(tmp_path / name, ARRAY, ["user", "antenna", "drop"], "xlsim")
-    np.testing.assert_array_equal(file.read(0, 1), H[:1])
+    file = stored(tmp_path / name, ARRAY, ["user", "antenna", "drop"], "xlsim")
+    np.testing.assert_array_equal(drops(file, 0, 1), H[:1])
 
 
 class MakesFile:
@@ -78,7 +87,7 @@ class MakesFile:
 def test_nothing_is_unpickled(tmp_path, name):
     SAVE[name](tmp_path / name, np.array([MakesFile(tmp_path / "unpickled")]))
     with pytest.raises(ValueError, match="never unpickled"):
-        StoredChannel(tmp_path / name, ARRAY, AXES, "xlsim")
+        stored(tmp_path / name, ARRAY, AXES, "xlsim")
     assert not (tmp_path / "unpickled").exists()
 
 
@@ -89,23 +98,23 @@ def test_a_truncated_file_is_named(tmp_path, name, share):
     SAVE[name](path, H)
     path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
     with pytest.raises(ValueError, match=name):
-        StoredChannel(path, ARRAY, AXES, "xlsim").read(0, 5)
+        drops(stored(path, ARRAY, AXES, "xlsim"))
 
 
 def test_wrong_contents_are_explained(tmp_path, monkeypatch):
     path = tmp_path / "h.npz"
     np.savez(path, good=H, swapped=H.swapaxes(1, 2), holes=np.where(H[2, 1, 0] == H, np.nan, H))
-    with pytest.raises(ValueError, match=r"name one as channel\.variable"):
-        StoredChannel(path, ARRAY, AXES, "xlsim")
+    with pytest.raises(ValueError, match=r"name one with the key variable"):
+        stored(path, ARRAY, AXES, "xlsim")
     with pytest.raises(ValueError, match="did you mean 'good'"):
-        StoredChannel(path, ARRAY, AXES, "xlsim", "god")
+        stored(path, ARRAY, AXES, "xlsim", "god")
     with pytest.raises(ValueError, match="antenna axis has length 4, expected 6"):
-        StoredChannel(path, ARRAY, AXES, "xlsim", "swapped")
+        stored(path, ARRAY, AXES, "xlsim", "swapped")
     with pytest.raises(ValueError, match="NaN or infinity in drop 2, user 1"):
-        _ = StoredChannel(path, ARRAY, AXES, "xlsim", "holes").mean_gain
-    monkeypatch.setattr(channels, "MAX_LOADED_BYTES", 1000)
+        _ = stored(path, ARRAY, AXES, "xlsim", "holes").survey.mean_gain
+    monkeypatch.setattr(formats, "MAX_LOADED_BYTES", 1000)
     with pytest.raises(ValueError, match=r"unpacks to 1\.92 kB and the limit is 1 kB"):
-        StoredChannel(path, ARRAY, AXES, "xlsim", "good")
+        stored(path, ARRAY, AXES, "xlsim", "good")
 
 
 def matlab_string(name):
@@ -125,4 +134,4 @@ def test_a_matlab_string_beside_the_channel_does_no_harm(tmp_path, variable):
     scipy.io.savemat(path := tmp_path / "h.mat", {"h": H})
     saved = path.read_bytes()
     path.write_bytes(saved[:128] + matlab_string(b"note") + saved[128:])
-    np.testing.assert_array_equal(StoredChannel(path, ARRAY, AXES, "xlsim", variable).read(0, 5), H)
+    np.testing.assert_array_equal(drops(stored(path, ARRAY, AXES, "xlsim", variable)), H)

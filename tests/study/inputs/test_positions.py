@@ -5,9 +5,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import xlsim
 from xlsim.core.checks import XlsimWarning
-from xlsim.study.inputs import table
-from xlsim.study.inputs.positions import read_positions
+from xlsim.core.files import table
+from xlsim.study.config.file_keys import PositionFile
+from xlsim.study.inputs.positions import PositionTable
 
 CLEAN = "user,x,y,z\nZoë,1200.5,-3.25,1.5\nBob,80.125,14,-2.75\n"
 POSITIONS = [[[1200.5, -3.25, 1.5], [80.125, 14, -2.75]]]
@@ -39,6 +41,10 @@ SAVED = {
 }
 
 
+def read_positions(path, array=None, **options):
+    return PositionTable(PositionFile(path, **options)).around(array or xlsim.URA())
+
+
 @pytest.fixture
 def read(tmp_path):
     def read(content, **options):
@@ -55,6 +61,7 @@ def test_every_form_of_a_file_gives_the_same_positions(read, form):
     np.testing.assert_array_equal(read(SAVED[form]).positions, POSITIONS)
 
 
+@pytest.mark.filterwarnings("ignore:all users are over")
 @settings(max_examples=40, derandomize=True, deadline=None, database=None)
 @given(
     st.lists(st.tuples(st.floats(1e-3, 1e5), *[st.floats(-1e5, 1e5)] * 2), min_size=1, max_size=4),
@@ -69,7 +76,7 @@ def test_numbers_are_read_exactly_or_called_ambiguous(tmp_path_factory, rows, ma
         positions = read_positions(path).positions
     except ValueError as error:
         assert "ambiguous" in str(error)
-        positions = read_positions(path, decimal).positions
+        positions = read_positions(path, decimal=decimal).positions
     np.testing.assert_array_equal(positions, [rows])
 
 
@@ -90,7 +97,7 @@ def test_rows_are_sorted_into_drops_users_and_groups(read):
     )
     assert deployment.positions[..., 0].tolist() == [[1, 2], [3, 4]]
     assert deployment.groups.tolist() == [[1, 0], [0, 0]]
-    assert deployment.take(1, 4)[0][:, 0, 0].tolist() == [3, 1, 3]
+    assert deployment.take(np.arange(1, 4), np.array([[0]]))[0][:, 0, 0].tolist() == [3, 1, 3]
 
 
 @pytest.mark.parametrize(
@@ -108,7 +115,7 @@ def test_rows_are_sorted_into_drops_users_and_groups(read):
         ("x,y,z,X\n1,2,3,4\n", "line 1: duplicate column x"),
         ("x (s),y,z\n1,2,3\n", "line 1: column 'x .s.': 's' is not a unit of length"),
         ("x (m),y,z\n1 km,2,3\n", "line 2: .* not in the column's unit"),
-        ("x,y,height\n1,2,3\n", "line 1: the header lacks z"),
+        ("x,y\n1,2\n", "no column z; .* users.height"),
         ("1,2,3\n", "no header"),
         ("x,y,z\n", "no rows"),
         ("x,y,z\n0,0,0\n", "line 2: a user cannot be at the centre"),

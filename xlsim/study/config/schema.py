@@ -9,15 +9,18 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self, TypeVar
 
+import numpy as np
+
 import xlsim
 from xlsim.catalogue import Spec, plain
-from xlsim.channel.agreement import ORDERS
 from xlsim.core import constructors, units
 from xlsim.core.checks import doubt
 from xlsim.core.outline import outline
-from xlsim.core.settings import Choice, Count, Each, Flag, Integer, Number, ReadBy, Setting
+from xlsim.core.settings import Choice, Count, Each, Integer, Number, ReadBy, Setting
 from xlsim.geometry.array import URA
+from xlsim.geometry.base import AntennaArray
 from xlsim.study.config import changes, keys
+from xlsim.study.config.file_keys import ChannelFile, PositionFile, part_or_file, read_array
 from xlsim.study.config.keys import BadKeyError, read_part, under
 from xlsim.study.config.scheme import Scheme, read_schemes
 from xlsim.study.config.yaml_file import Document, read_yaml
@@ -29,69 +32,6 @@ UNIT_FREE = (
     f"the paper's noise power, {units.PAPER_NOISE_POWER}, belongs to a channel without path loss; "
     "give noise_power (such as -94 dBm), or bandwidth and noise_figure_db"
 )
-_AXES = Choice("drop", "user", "antenna", "horizontal", "vertical", "other")
-
-
-@dataclasses.dataclass(frozen=True)
-class PositionFile:
-    """The keys of `users` that name a table of positions."""
-
-    file: Annotated[Path, ReadBy(keys.data_file)]
-    decimal: Annotated[str, Choice(".", ",")] | None = None
-
-
-@dataclasses.dataclass(frozen=True)
-class ChannelFile:
-    """The keys of `channel` that name a file of channels."""
-
-    file: Annotated[Path, ReadBy(keys.data_file)]
-    axes: Annotated[list[str], Each(_AXES)] | None = None
-    antenna_order: Annotated[str, Choice(*ORDERS)] | None = None
-    variable: Annotated[str, ReadBy(str)] | None = None
-    conjugate: Flag = False
-
-    def __post_init__(self) -> None:
-        named = sorted(axis for axis in self.axes or () if axis != "other")
-        if "drop" in named:
-            named.remove("drop")
-        if named not in (["antenna", "user"], ["horizontal", "user", "vertical"]):
-            raise BadKeyError(
-                "axes",
-                "must name the file's axes in order, such as [drop, user, antenna] or "
-                f"[user, vertical, horizontal], each once; got {self.axes}",
-            )
-        if "antenna" not in named and self.antenna_order:
-            raise BadKeyError("antenna_order", "has no effect without an antenna axis")
-        if "antenna" in named and not self.antenna_order:
-            raise BadKeyError(
-                "antenna_order",
-                "must say how the file counts antennas: xlsim (along each row, from the bottom), "
-                "vertical_first (up each column) or sionna (down each column)",
-            )
-
-
-def _part_or_file(stage: str, default: str, file: type) -> ReadBy:
-    def read(value: Any) -> Spec:
-        stored = Spec.of("file", file, file)
-        data = keys.mapping(value) if isinstance(value, Mapping) else {}
-        if "file" not in data or "." in str(data.get("model", "")):
-            for key in data.keys() & stored.keys.keys() if "model" not in data else ():
-                raise BadKeyError(key, "needs a file")
-            return read_part(stage, value, default)
-        for key in data.keys() & {"model", *read_part(stage, default).keys}:
-            raise BadKeyError(key, "has no effect with a file; remove one of them")
-        stored = keys.with_keys(stored, data)
-        stored.build()
-        return stored
-
-    return ReadBy(read)
-
-
-def _read_array(value: Any) -> Spec:
-    if isinstance(value, URA):  # it has given its warnings
-        spacing = value.spacing and [f"{x!r} m" for x in value.element_spacing]
-        value = value.get_config() | {"spacing": spacing}
-    return keys.with_keys(Spec.of("array", URA, URA), value)
 
 
 def _read_estimate(value: Any) -> Spec | None:
@@ -125,9 +65,10 @@ def _read_sweep(value: Any) -> dict[str, list[Any]]:
 class Scenario:
     """Schemes, and everything that they share. The defaults are the paper's."""
 
-    array: Annotated[Spec, ReadBy(_read_array)]
-    users: Annotated[Spec, _part_or_file("Users", "clustered", PositionFile)]
-    channel: Annotated[Spec, _part_or_file("Channel", "near_field", ChannelFile)]
+    array: Annotated[Spec, ReadBy(read_array)]
+    users: Annotated[Spec, part_or_file("Users", "clustered", PositionFile)]
+    channel: Annotated[Spec, part_or_file("Channel", "near_field", ChannelFile)]
+    users_per_drop: Count | None = None
     estimate: Annotated[Spec | None, ReadBy(_read_estimate)] = None
     tx_power: Annotated[float, Number("W", above=0)] = units.PAPER_TX_POWER
     noise_power: Annotated[float | None, Number("W", at_least=0)] = None
@@ -138,7 +79,7 @@ class Scenario:
     schemes: Annotated[dict[str, Scheme], ReadBy(read_schemes)]
 
     document: Document = dataclasses.field(init=False, repr=False)
-    geometry: URA = dataclasses.field(init=False)
+    geometry: AntennaArray = dataclasses.field(init=False)
 
     @property
     def noise(self) -> float:
@@ -203,6 +144,7 @@ class Scenario:
     def settle(self) -> None:
         """Check the keys against each other, and tell each part what the study gives it."""
         self._adopt_objects()
+        self._check_site()
         if self.noise_figure_db is not None and self.bandwidth is None:
             raise BadKeyError("noise_figure_db", "needs a bandwidth")
         if self.noise_power is not None and self.bandwidth is not None:
@@ -243,12 +185,29 @@ class Scenario:
             ):
                 scheduler.supplied["snr_db"] = 10 * math.log10(self.tx_power / self.noise)
 
+    def _check_site(self) -> None:
+        """Hold the users and the files against the array."""
+        if self.channel.name == "file":
+            with under("channel"):
+                self.channel.build().check(self.geometry)
+        elif self.users_per_drop and self.users.name != "file":
+            cause = "draws from the receivers of a file; generated users have users.num_users"
+            raise BadKeyError("users_per_drop", cause)
+        if self.users.name == "clustered" and self.has_positions:
+            pose = {"centre": list(self.geometry.position), "bearing": self.geometry.orientation[0]}
+            odd = {k: x for k, x in pose.items() if np.any(x) and k not in self.users.given}
+            if odd:
+                doubt(
+                    "the array has a pose, but users are drawn around the site's origin and its +x "
+                    f"axis; to follow the array, give users: {plain(odd)}".replace("'", "")
+                )
+
     def _adopt_objects(self) -> None:
         """Take the array and the precision from the parts that are objects, which must agree."""
         objects = [x for x in self.parts(*self.schemes.values()) if x.instance is not None]
-        arrays = [x.get("array") for x in objects if isinstance(x.get("array"), URA)]
+        arrays = [x.get("array") for x in objects if isinstance(x.get("array"), AntennaArray)]
         if arrays and not self.given("array"):
-            self.array = _read_array(arrays[0])
+            self.array = read_array(arrays[0])
         with under("array"):
             self.geometry = self.array.build()
         for array in arrays:
@@ -262,8 +221,9 @@ class Scenario:
                 doubt(f"seed has no effect on {part.name}, which has its own: {part.get('seed')}")
 
 
-def _shape(array: URA) -> tuple[Any, ...]:
-    return array.num_horizontal, array.num_vertical, array.wavelength, array.element_spacing
+def _shape(array: AntennaArray) -> Any:
+    """The same for two arrays that are, however their spacing was written."""
+    return vars(array) | {"spacing": array.element_spacing} if isinstance(array, URA) else array
 
 
 @dataclasses.dataclass(kw_only=True)

@@ -13,8 +13,8 @@ from typing import Any
 import yaml
 
 from xlsim.core.checks import doubt
+from xlsim.core.files.text import read_text
 from xlsim.core.quantities import may_be_several
-from xlsim.study.config.text import read_text
 
 MAX_BYTES = 1e6
 MAX_DEPTH = 32

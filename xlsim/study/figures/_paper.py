@@ -33,7 +33,9 @@ def caption(results: Results) -> str:
     """Name the set-up, so that a fitted or changed one never passes for the stated one."""
     figure, array = results.metadata["figure"], results.config["array"]
     changed = ", changed" if figure["settings"] else ""
-    size = rf"${array['num_horizontal']} \times {array['num_vertical']}$"
+    size = "own"
+    if "num_horizontal" in array:
+        size = rf"${array['num_horizontal']} \times {array['num_vertical']}$"
     return f"{figure['setup'].capitalize()} set-up{changed}: {size} elements"
 
 

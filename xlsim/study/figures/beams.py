@@ -46,9 +46,9 @@ def run(request: Request) -> None:
     with request.output(config) as folder:
         ranges, azimuths = np.array(config.places).T
         models = {name: config.downlink(scheme) for name, scheme in config.schemes.items()}
-        users, channel = _points(ranges, azimuths, config.elevation), config.channel.build()
+        users, channel = _points(ranges, azimuths, config), config.channel.build()
         grid = [x.ravel() for x in np.meshgrid(config.ranges, config.azimuths, indexing="ij")]
-        probes = _points(grid[0], grid[1], config.elevation)
+        probes = _points(grid[0], grid[1], config)
         steps = -(-probes.shape[1] * config.geometry.num_elements // BATCH_ENTRIES)
         maps, rows = [], []
         for name, model in models.items():
@@ -67,13 +67,14 @@ def run(request: Request) -> None:
     tables.show(summary)
 
 
-def _points(ranges: np.ndarray, azimuths: np.ndarray, elevation: float) -> np.ndarray:
-    """Return one drop [1, N, 3] from metres and degrees."""
+def _points(ranges: np.ndarray, azimuths: np.ndarray, config: Config) -> np.ndarray:
+    """Return one drop [1, N, 3] in the site, from metres and degrees in the array's frame."""
     from xlsim.core import ops
     from xlsim.geometry.angles import to_cartesian
 
-    polar = ranges, np.radians(azimuths), np.radians(elevation)
-    return xlsim.to_numpy(to_cartesian(*(ops.convert(x, "float64") for x in polar)))[None]
+    polar = ranges, np.radians(azimuths), np.radians(config.elevation)
+    local = to_cartesian(*(ops.convert(x, "float64") for x in polar))
+    return config.geometry.to_site(xlsim.to_numpy(local))[None]
 
 
 def plot(folder: Path) -> None:

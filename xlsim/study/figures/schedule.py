@@ -44,7 +44,7 @@ def _users(config: Config, name: str) -> pd.DataFrame:
     model = config.downlink(scheme)
     schedule = model.transmission(positions, first_drop=config.drop, **arguments).schedule
     sinr = xlsim.to_numpy(model(positions, first_drop=config.drop, **arguments)["sinr"])[0]
-    (x, y, z), groups = positions[0].T, xlsim.to_numpy(schedule.groups)[0]
+    (x, y, z), groups = config.geometry.to_local(positions[0]).T, xlsim.to_numpy(schedule.groups)[0]
     columns = {
         "scheme": name,
         "user": np.arange(len(x)),

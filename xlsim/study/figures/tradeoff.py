@@ -52,7 +52,14 @@ def run(request: Request) -> None:
 
 def entries_read(scenario: Scenario, scheme: Scheme) -> float:
     """Return the mean number of entries of a user's channel that a scheme's beams depend on."""
-    rows, columns = scenario.geometry.num_vertical, scenario.geometry.num_horizontal
+    array = scenario.geometry
+    if not isinstance(array, xlsim.URA):
+        return array.num_elements
+    return array.num_polarizations * _places_read(scenario, scheme, array)
+
+
+def _places_read(scenario: Scenario, scheme: Scheme, array: "xlsim.URA") -> float:
+    rows, columns = array.num_vertical, array.num_horizontal
     model = scenario.downlink(scheme)
     precoder: Any = model.precoder
     positions, clusters = generated(scenario, _SAMPLED_DROPS)

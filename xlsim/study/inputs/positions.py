@@ -1,19 +1,29 @@
-"""User positions from a CSV file."""
+"""Users' positions from a table."""
 
-import unicodedata
-from dataclasses import dataclass
-from pathlib import Path
+import dataclasses
+import re
 
 import numpy as np
 
 from xlsim.core.checks import doubt
-from xlsim.study.inputs.table import Column, Table, read_table
+from xlsim.core.files.header import Column
+from xlsim.core.files.table import Table, read_table
+from xlsim.geometry.base import AntennaArray
+from xlsim.geometry.siting import misplacement
+from xlsim.study.config.file_keys import PositionFile
+from xlsim.study.inputs.rows import arrange, ranks
 
 _NUMBERED = "( ?(id|index|idx|number|no|name|label))?"
+_OF_USER = "(pos|position|coord|coordinate|ue|user|rx)"
 _COLUMNS = {
-    "x": Column("(pos |position )?x( pos| position)?", "length"),
-    "y": Column("(pos |position )?y( pos| position)?", "length"),
-    "z": Column("(pos |position )?z( pos| position)?", "length"),
+    **{
+        axis: Column(
+            f"(pos |position )?{axis}( pos| position)?",
+            "length",
+            f"{_OF_USER} ?{axis}|{axis} ?{_OF_USER}|{alias}",
+        )
+        for axis, alias in zip("xyz", ("east(ing)?", "north(ing)?", "height|altitude"), strict=True)
+    },
     "range": Column("range|r|distance", "length"),
     "azimuth": Column("azimuth( angle)?|az", "angle"),
     "elevation": Column("elevation( angle)?|el", "angle"),
@@ -21,60 +31,90 @@ _COLUMNS = {
     "user": Column(f"(user|ue){_NUMBERED}"),
     "group": Column(f"(group|cluster){_NUMBERED}"),
 }
-_CARTESIAN = ("x", "y", "z")
+_CARTESIAN: tuple[str, ...] = ("x", "y", "z")
+_FLAT = _CARTESIAN[:2]
 _SPHERICAL = ("range", "azimuth", "elevation")
+_STATION = re.compile(
+    r"(bs|bts|[ge]n(ode)?b|tx|ap|trp|ru|array|(base.?)?station|transmitter)[\W_]*\d*", re.IGNORECASE
+)
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Deployment:
-    """Positions `[drops, users, 3]` in metres, and groups `[drops, users]` numbered from 0."""
+    """Positions `[drops, users, 3]` in the site, and groups `[drops, users]` numbered from 0."""
 
     positions: np.ndarray
     groups: np.ndarray | None
 
-    def take(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray | None]:
-        """Return the positions and groups of some drops; after its last the file starts again."""
-        drops = np.arange(start, stop) % len(self.positions)
-        return self.positions[drops], None if self.groups is None else self.groups[drops]
+    def take(self, drops: np.ndarray, users: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return some `users` [B, U] of some `drops` [B]. After its last the file starts again."""
+        index = (drops % len(self.positions))[:, None], users
+        return self.positions[index], None if self.groups is None else self.groups[index]
 
 
-def read_positions(path: Path, decimal: str | None = None) -> Deployment:
-    """Read columns x, y, z or range, azimuth, elevation, and optionally drop, user and group.
-
-    Drops, users and groups are ordered by number if their names are all whole numbers, and
-    otherwise as they first appear.
+class PositionTable:
+    """The columns x, y, z or range, azimuth, elevation, and optionally drop, user and group.
 
     Raises:
         ValueError: With the file, line and cause, for anything wrong or ambiguous.
     """
-    table = read_table(path, _COLUMNS, [_CARTESIAN, _SPHERICAL])
-    positions = _positions(table, decimal)
-    rows = _arrange(table)
-    if "group" not in table.cells:
-        return Deployment(positions[rows], None)
-    groups = [np.unique(drop, return_inverse=True)[1] for drop in _ranks(table, "group")[rows]]
-    return Deployment(positions[rows], np.array(groups, dtype=np.int32))
+
+    def __init__(self, given: PositionFile) -> None:
+        required = [_CARTESIAN, _SPHERICAL, _FLAT]
+        table = read_table(
+            given.file, given, _COLUMNS, required[:: 1 if given.height is None else -1]
+        )
+        self._site, self._local = _coordinates(table, given.height)
+        _warn_of_stations(table)
+        self._rows, self._groups = arrange(table), None
+        if "group" in table.cells:
+            each = [np.unique(x, return_inverse=True)[1] for x in ranks(table, "group")[self._rows]]
+            self._groups = np.array(each, dtype=np.int32)
+        self._lines = dataclasses.replace(table, cells=table.cells[[]], others=table.others[[]])
+
+    def around(self, array: AntennaArray) -> Deployment:
+        """Return the users of an array, from which any ranges and angles count."""
+        found = [] if self._site is None else [self._site]
+        found += [] if self._local is None else [array.to_site(self._local)]
+        distance = np.linalg.norm(found[0] - array.position, axis=-1)
+        self._lines.refuse(
+            distance == 0,
+            "a user cannot be at the centre of the array; if this row is the station, remove it",
+        )
+        self._lines.refuse(
+            np.linalg.norm(found[0] - found[-1], axis=-1) > 0.02 * distance,
+            "x, y, z and range, azimuth, elevation are different places; keep one set of columns",
+        )
+        if cause := misplacement(array, found[0]):
+            doubt(cause)
+        return Deployment(found[0][self._rows], self._groups)
 
 
-def _positions(table: Table, decimal: str | None) -> np.ndarray:
-    """Return the position `[rows, 3]` of every row."""
-    forms = [names for names in (_CARTESIAN, _SPHERICAL) if set(names) <= set(table.cells)]
-    kinds = {name: str(_COLUMNS[name].kind) for names in forms for name in names}
-    values = table.numbers(kinds, decimal)
-    found = [
-        np.stack([values[name] for name in names], axis=-1)
-        if names == _CARTESIAN
-        else _from_spherical(table, *(values[name] for name in names))
-        for names in forms
-    ]
-    distance = np.linalg.norm(found[0], axis=-1)
-    _refuse(table, distance == 0, "a user cannot be at the centre of the array")
-    _refuse(
-        table,
-        np.linalg.norm(found[0] - found[-1], axis=-1) > 0.02 * distance,
-        "x, y, z and range, azimuth, elevation are different places; keep one set of columns",
+def _coordinates(table: Table, height: float | None) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """Return the place `[rows, 3]` of every row in the site, and in the array's frame."""
+    has = {names: set(names) <= set(table.cells) for names in (_CARTESIAN, _SPHERICAL, _FLAT)}
+    if has[_CARTESIAN] or has[_SPHERICAL]:
+        if height is not None:
+            raise ValueError(
+                f"{table.path} gives the users' heights, so users.height has no effect"
+            )
+        forms = [names for names in (_CARTESIAN, _SPHERICAL) if has[names]]
+    elif height is None:
+        raise ValueError(
+            f"{table.path} has x and y but no column z; add one, or give all users' z in the "
+            "site's frame as users.height"
+        )
+    else:
+        forms = [_FLAT]
+    values = {"z": np.array(height, float)} | table.numbers(
+        name for names in forms for name in names
     )
-    return found[0]
+    site = local = None
+    if forms != [_SPHERICAL]:
+        site = np.stack(np.broadcast_arrays(*(values[name] for name in _CARTESIAN)), axis=-1)
+    if _SPHERICAL in forms:
+        local = _from_spherical(table, *(values[name] for name in _SPHERICAL))
+    return site, local
 
 
 def _from_spherical(
@@ -85,9 +125,14 @@ def _from_spherical(
         ("azimuth", abs(azimuth) > 360.001, "within ±360 degrees"),
         ("elevation", abs(elevation) > 90.001, "within ±90 degrees of the horizon"),
     ):
-        _refuse(table, wrong, f"{name} must be {limit}, got {table.cells[name][wrong.argmax()]}")
-    has_unit = table.units["azimuth"] or not table.cells["azimuth"][0][-1].isdigit()
-    if not has_unit and 0 < abs(azimuth).max() <= np.pi and abs(elevation).max() <= np.pi / 2:
+        table.refuse(wrong, f"{name} must be {limit}, got {{}}", name)
+    bare = [
+        abs(angles).max()
+        for name, angles in (("azimuth", azimuth), ("elevation", elevation))
+        if not table.units[name] and table.cells[name].iloc[0][-1].isdigit()
+    ]
+    is_stated = len(bare) < 2 and not any("rad" in table.units[x] for x in _SPHERICAL)
+    if not is_stated and 0 < max(bare, default=0) <= 2 * np.pi + 0.01:
         doubt(
             f"{table.path}: the angles are read as degrees but are small enough for radians; "
             "put (deg) or (rad) in the header"
@@ -99,65 +144,18 @@ def _from_spherical(
     )
 
 
-def _refuse(table: Table, wrong: np.ndarray, cause: str) -> None:
-    if wrong.any():
-        raise table.error(int(wrong.argmax()), cause)
-
-
-def _ranks(table: Table, column: str) -> np.ndarray:
-    """Number the names in a column from 0; "A" and "a" are one name, as are "1" and "1.0"."""
-    names = {cell: _name(cell) for cell in dict.fromkeys(table.cells[column])}
-    order = list(dict.fromkeys(names.values()))
-    if all(isinstance(name, int) for name in order):
-        order.sort()
-    for cell, name in names.items():
-        if name in ("nan", "n/a", "#n/a", "na", "null", "-", "?"):
-            row = table.cells[column].index(cell)
-            raise table.error(row, f"column {column}: {cell!r} marks a missing value")
-    rank = {name: index for index, name in enumerate(order)}
-    return np.array([rank[names[cell]] for cell in table.cells[column]])
-
-
-def _name(cell: str) -> int | str:
-    try:
-        number = float(cell.replace(",", "."))
-        # Not "1,000", which may be a thousand, nor a serial number too long for a float.
-        if number.is_integer() and abs(number) < 2**53 and not cell.endswith(",000"):
-            return int(number)
-    except ValueError:
-        pass
-    return " ".join(unicodedata.normalize("NFC", cell).casefold().split()).rstrip(".")
-
-
-def _arrange(table: Table) -> np.ndarray:
-    """Return the row `[drops, users]` of every user of every drop."""
-    count = len(table.lines)
-    drops = _ranks(table, "drop") if "drop" in table.cells else np.zeros(count, dtype=int)
-    users = _ranks(table, "user") if "user" in table.cells else np.arange(count)
-    order = np.lexsort((users, drops))
-
-    repeated = (np.diff(drops[order]) == 0) & (np.diff(users[order]) == 0)
-    if repeated.any():
-        first, second = order[repeated.argmax() :][:2]
-        hint = "" if "drop" in table.cells else "; several drops need a drop column"
-        raise table.error(
-            second,
-            f"duplicate user {table.cells['user'][second]!r}, "
-            f"first given on line {table.lines[first]}{hint}",
+def _warn_of_stations(table: Table) -> None:
+    """Look for a name such as BS in a few rows. In all rows, it says who serves the user."""
+    names = [table.cells["user"]] if "user" in table.cells else []
+    for column in [*names, *(table.others[place] for place in table.others)]:
+        found = column.isin(
+            [x for x in column.unique() if x[:1].isalpha() and _STATION.fullmatch(x)]
         )
-
-    sizes = np.bincount(drops)
-    usual = np.sort(sizes)[len(sizes) // 2]
-    if (odd := sizes[drops] != usual).any():
-        row = int(odd.argmax())
-        raise table.error(
-            row,
-            f"drop {table.cells['drop'][row]!r} has {sizes[drops[row]]} users and another has "
-            f"{usual}; all drops need the same number",
-        )
-    appearances = np.bincount(users)[users]
-    if appearances.max() == len(sizes) > appearances.min():
-        row = int(appearances.argmin())
-        cause = f"user {table.cells['user'][row]!r} is not in every drop; is the name mistyped?"
-        doubt(str(table.error(row, cause)))
-    return order.reshape(len(sizes), -1)
+        if 0 < found.sum() <= len(found) / 2:
+            row = int(found.argmax())
+            cause = (
+                f"the row {column.iloc[row]!r} is taken for a user; if it is the base station, "
+                "remove it and give its place as array.position"
+            )
+            doubt(str(table.error(row, cause)))
+            return

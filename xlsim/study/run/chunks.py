@@ -15,9 +15,11 @@ import numpy as np
 
 import xlsim
 from xlsim.catalogue import Spec
+from xlsim.geometry.siting import misplacement
 from xlsim.study.config.schema import Study
 from xlsim.study.config.scheme import Scheme
 from xlsim.study.inputs.drops import Drops, generated
+from xlsim.study.run import band
 from xlsim.study.run.process import load_backend
 
 Arrays = dict[str, np.ndarray]
@@ -27,6 +29,7 @@ _Maker = Callable[[], tuple[Callable[..., Any], list[Any]]]
 _PER_USER = ("sinr", "signal", "intra_interference", "inter_interference", "power", "flagged")
 _STORED = (*_PER_USER, "groups", "sum_rate", "num_groups", "num_slots")
 _MAX_KEPT = 256
+_SUBCARRIER_STRIDE = 2**32  # between the numbers that one drop has on two subcarriers
 
 _kept: dict[Hashable, Any] = {}
 _lock = threading.Lock()
@@ -102,7 +105,9 @@ def simulate(chunk: Chunk) -> Outcome:
     outcome, started = Outcome(), time.perf_counter()
     try:
         if drops.positions is None and drops.h is None:
-            drops = Drops(*generated(config, len(chunk.drops), chunk.drops.start))
+            positions, clusters = generated(config, len(chunk.drops), chunk.drops.start)
+            outcome.warnings += filter(None, [misplacement(config.geometry, positions)])
+            drops = Drops(positions, clusters)
         # XLA compiles and runs a stage of this size on one core, so schemes go side by side.
         with ThreadPoolExecutor(chunk.threads) as pool:
             each = pool.map if chunk.threads > 1 else map
@@ -141,7 +146,8 @@ def _stage(chunk: Chunk, parts: list[Spec], inputs: Any, make: _Maker) -> _Stage
     """Return the stage of some parts. `make` gives its function and its layers."""
     own = [part.name for part in parts if part.is_own]
     code = [part.code and part.code.digest for part in parts]
-    key = (*(part.key for part in parts), *code, inputs, chunk.run if own else None)
+    pose = chunk.config.geometry.position, chunk.config.geometry.orientation  # estimators get it
+    key = (*(part.key for part in parts), *code, inputs, pose, chunk.run if own else None)
     return _keep(key, lambda: _Stage(*make(), " or ".join(own) or "a stage"))
 
 
@@ -149,29 +155,41 @@ def _batch(
     chunk: Chunk, drops: Drops, start: int, outcome: Outcome, each: Callable[..., Any]
 ) -> Arrays:
     """Simulate a batch. A short one is padded with its last drop, to keep the compiled shape."""
-    config, count = chunk.config, min(chunk.batch_size, chunk.drops.stop - start)
+    count = min(chunk.batch_size, chunk.drops.stop - start)
     rows = np.minimum(np.arange(chunk.batch_size), count - 1)
     drops = drops.take(start - chunk.drops.start + rows)
-    h, estimate = _channel(chunk, drops, np.int64(start), outcome)
-
-    def score(name: str) -> Arrays:
-        try:
-            return _score(
-                chunk, config.schemes[name], drops, (h, estimate, np.int64(start)), outcome
-            )
-        except ValueError as error:
-            raise ValueError(f"scheme {name}, in the batch from drop {start}: {error}") from error
-
-    results = list(each(score, config.schemes))
-    arrays = {name: np.stack([r[name] for r in results], axis=1) for name in results[0]}
+    carriers = [None] if drops.h is None else drops.h.swapaxes(0, 1)
+    arrays = band.average(
+        _subcarrier(chunk, Drops(drops.positions, drops.groups, h), start, index, outcome, each)
+        for index, h in enumerate(carriers)
+    )
     if drops.positions is not None:
         arrays["positions"] = drops.positions
     return {name: values[:count] for name, values in arrays.items()}
 
 
+def _subcarrier(
+    chunk: Chunk, drops: Drops, start: int, index: int, outcome: Outcome, each: Callable[..., Any]
+) -> Arrays:
+    """Score all schemes on one subcarrier, which has random numbers of its own."""
+    first, schemes = np.int64(start + index * _SUBCARRIER_STRIDE), chunk.config.schemes
+    h, estimate = _channel(chunk, drops, first, outcome)
+
+    def score(name: str) -> Arrays:
+        try:
+            return _score(chunk, schemes[name], drops, (h, estimate, first), outcome)
+        except ValueError as error:
+            where = f"in the batch from drop {start}{f', subcarrier {index}' * bool(index)}"
+            raise ValueError(f"scheme {name}, {where}: {error}") from error
+
+    results = list(each(score, schemes))
+    return {name: np.stack([r[name] for r in results], axis=1) for name in results[0]}
+
+
 def _channel(chunk: Chunk, drops: Drops, first_drop: Any, outcome: Outcome) -> tuple[Any, Any]:
     """Return the true channel, and what all schemes believe if that differs."""
     config, h = chunk.config, drops.h
+    pose = {"array": config.geometry} if config.geometry.is_posed else {}
 
     def make() -> tuple[Callable[..., Any], list[Any]]:
         channel = None if config.channel.name == "file" else config.channel.build()
@@ -180,7 +198,8 @@ def _channel(chunk: Chunk, drops: Drops, first_drop: Any, outcome: Outcome) -> t
         def stage(positions: Any, h: Any, first_drop: Any) -> tuple[Any, Any]:
             if channel is not None:
                 h = channel(positions, first_drop=first_drop)
-            return h, None if estimator is None else estimator(h, positions, first_drop=first_drop)
+            numbered = {"first_drop": first_drop} | pose
+            return h, None if estimator is None else estimator(h, positions, **numbered)
 
         layers = [x for x in (channel, estimator) if x is not None]
         if odd := [x for x in layers if x.precision != config.precision]:
@@ -202,12 +221,12 @@ def _score(chunk: Chunk, scheme: Scheme, drops: Drops, shared: Any, outcome: Out
 
     def make() -> tuple[Callable[..., Any], list[Any]]:
         model = chunk.config.downlink(scheme, whole=False)
-        estimators = [part.build() for part in scheme.estimators]
+        estimators, array = [part.build() for part in scheme.estimators], chunk.config.geometry
 
         def stage(positions: Any, groups: Any, powers: Any, h: Any, known: Any, first: Any) -> Any:
             if estimators:
                 h = ops.convert(h)
-                known = in_turn(estimators, known or Estimate(h, positions), first)
+                known = in_turn(estimators, known or Estimate(h, positions), first, array)
             levels = {"tx_power": powers[0], "noise_power": powers[1]}
             return model(positions, groups, h=h, estimate=known, first_drop=first, **levels)
 

@@ -15,9 +15,9 @@ import psutil
 
 from xlsim.catalogue import Spec
 from xlsim.core.checks import doubt
+from xlsim.core.files.text import format_bytes
 from xlsim.study.config import sweep
 from xlsim.study.config.schema import Scenario, Study
-from xlsim.study.config.text import format_bytes
 from xlsim.study.config.yaml_file import Document
 from xlsim.study.inputs import drops
 from xlsim.study.run.chunks import Chunk, channel_parts
@@ -72,6 +72,7 @@ class Point:
     series: dict[str, str]  # by the scheme's name
     trials: int
     num_users: int
+    num_subcarriers: int
     inputs: list[str]  # the digests of its files
     batch_size: int = 1
     threads: int = 1
@@ -79,7 +80,11 @@ class Point:
     @property
     def chunk_size(self) -> int:
         """The number of drops that are stored together."""
-        return self.batch_size * min(max(_CHUNK_DROPS // self.batch_size, 1), _CHUNK_BATCHES)
+        return self.batch_size * min(max(_CHUNK_DROPS // self.batch_size, 1), self._most_batches)
+
+    @property
+    def _most_batches(self) -> int:
+        return math.ceil(_CHUNK_BATCHES / self.num_subcarriers)
 
     @property
     def entries(self) -> int:
@@ -91,7 +96,7 @@ class Point:
         config = self.config
         estimates = bool(config.estimate) + max(len(x.estimators) for x in config.schemes.values())
         copies = 10 + 6 * estimates + 2 * num_scatterers(self.config)
-        copies += 4 * _CHUNK_BATCHES * (config.channel.name == "file")
+        copies += 4 * self._most_batches * self.num_subcarriers * (config.channel.name == "file")
         entries = copies * self.entries + 40 * self.num_users**2
         return entries * (8 if config.precision == "single" else 16)
 
@@ -109,6 +114,7 @@ class Point:
         schedulers = filter(None, (self.config.schemes[name].scheduler for name in schemes))
         solves = sum(x.get("solver") == "pulp" for x in schedulers)
         seconds = per_entry * self.entries + _PULP_SECONDS * solves
+        seconds *= self.num_subcarriers
         return _DROP_SECONDS + seconds * (1 if self.config.precision == "single" else 2)
 
     def fit(self, execution: Execution, reserved: float) -> None:
@@ -122,7 +128,9 @@ class Point:
                 f"{format_bytes(needed)} of memory, and {source} {format_bytes(budget)}"
             )
         fitting = max(math.floor((budget - _BASE_BYTES - reserved) / self.drop_bytes), least)
-        usual = min(fitting, math.ceil(BATCH_ENTRIES / self.entries), _CHUNK_DROPS, self.trials)
+        # A batch is computed one subcarrier at a time, but is read from its file whole.
+        entries = self.entries * math.ceil(self.num_subcarriers / _CHUNK_BATCHES)
+        usual = min(fitting, math.ceil(BATCH_ENTRIES / entries), _CHUNK_DROPS, self.trials)
         self.batch_size = least if execution.batch_size else usual
         cores = 1 if execution.workers or execution.scheduler else dask.system.CPU_COUNT
         spare = min(fitting, int(_THREAD_BYTES / self.drop_bytes)) // self.batch_size
@@ -149,11 +157,12 @@ class Plan:
     """
 
     def __init__(self, expanded: sweep.Sweep, execution: Execution) -> None:
-        self.sweep, self.execution, self.files = expanded, execution, drops.Files()
+        self.sweep, self.execution, self.files = expanded, execution, drops.Files(execution.dry_run)
         self.run, self.points = uuid.uuid4().hex, list[Point]()
         grid = itertools.product(*expanded.axes.values())
         for labels, config, names in zip(grid, expanded.points, expanded.series, strict=True):
-            inputs, (trials, num_users) = drops.digests(config), self.files.measure(config)
+            inputs, sizes = drops.digests(config), self.files.measure(config)
+            trials, num_users, _ = sizes
             if trials * num_users > MAX_SINRS:
                 raise ValueError(
                     f"{trials:,} trials of {num_users:,} users are {trials * num_users:,} SINRs "
@@ -161,7 +170,7 @@ class Plan:
                 )
             label = ", ".join(f"{k} = {x}" for k, x in zip(expanded.axes, labels, strict=True))
             series = dict(zip(config.schemes, names, strict=True))
-            self.points.append(Point(label, config, series, trials, num_users, inputs))
+            self.points.append(Point(label, config, series, *sizes, inputs))
 
         self.num_stages = len({key for point in self.points for key in _stages(point)})
         spare = execution.budget()[0] - _BASE_BYTES
@@ -205,7 +214,8 @@ class Plan:
             yield (
                 f"  {point.label and f'{point.label}: '}{point.trials:,} drops of "
                 f"{point.num_users} users on {point.config.geometry.num_elements:,} elements, "
-                f"in batches of {point.batch_size}"
+                + f"{point.num_subcarriers:,} subcarriers, " * (point.num_subcarriers > 1)
+                + f"in batches of {point.batch_size}"
             )
         if len(self.points) > _SHOWN_POINTS:
             yield f"  and {len(self.points) - _SHOWN_POINTS:,} more"

@@ -12,7 +12,16 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_NOT_TEXT = {b"PK\x03\x04": "a workbook or zip archive", b"\xd0\xcf\x11\xe0": "an Excel workbook"}
+_NOT_TEXT = {
+    b"PK\x03\x04": "a workbook or zip archive, not text; a workbook must end in .xlsx",
+    b"\xd0\xcf\x11\xe0": "an old or locked Excel workbook, not text; save it as .xlsx or CSV",
+    b"\x1f\x8b": "compressed with gzip, not text; unpack it",
+    b"PAR1": "a Parquet file, not text; save it as CSV",
+    b"\x93NUMPY": "a NumPy array, not text; its name must end in .npy",
+    b"MATLAB 5.0 MAT": "a MATLAB file, not text; its name must end in .mat",
+    b"\x80\x04\x95": "a pickle, which is never loaded; save it as CSV",
+    b"\x80\x05\x95": "a pickle, which is never loaded; save it as CSV",
+}
 _LOOKALIKES = str.maketrans(
     {"\ufeff": None, "\u200b": None, "\x1a": None, "\xa0": " ", "\u202f": " ", "\u2009": " "}
 )
@@ -50,7 +59,7 @@ def read_text(path: Path, max_bytes: float) -> tuple[str, bool]:
     data = path.read_bytes()
     for start, kind in _NOT_TEXT.items():
         if data.startswith(start):
-            raise ValueError(f"{path}: this is {kind}, not text; save it as CSV")
+            raise ValueError(f"{path}: this is {kind}")
     encoding = _marked_encoding(data)
     try:
         text, guessed = data.decode(encoding or "utf-8"), False
@@ -62,7 +71,8 @@ def read_text(path: Path, max_bytes: float) -> tuple[str, bool]:
             ) from None
         # Five bytes have no letter in Windows-1252; their escapes keep different names different.
         text, guessed = data.decode("cp1252", errors="backslashreplace"), True
-    text = re.sub(r"\r+\n|[\r\x85\u2028\u2029]", "\n", text.translate(_LOOKALIKES))
+    if not text.isascii() or "\r" in text or "\x1a" in text:
+        text = re.sub(r"\r+\n|[\r\x85\u2028\u2029]", "\n", text.translate(_LOOKALIKES))
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise ValueError(f"{path}, line {line}: a zero byte; the file is damaged or not text")

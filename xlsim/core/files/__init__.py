@@ -1,0 +1,1 @@
+"""Tables and arrays from the files that users bring. This loads no back end."""

@@ -1,0 +1,222 @@
+"""What arrays of every shape have: a carrier, a pose and a polarisation. This loads no back end."""
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING, Annotated, Any
+
+import numpy as np
+
+from xlsim.core import checks
+from xlsim.core.constructors import Settings
+from xlsim.core.settings import Choice, Number, Setting, Stated
+from xlsim.core.units import SPEED_OF_LIGHT
+
+# The slant of each port of an element in degrees, as in Sionna's PanelArray.
+SLANTS = {"V": (0.0,), "H": (90.0,), "VH": (0.0, 90.0), "cross": (-45.0, 45.0)}
+ZEROS = (0.0, 0.0, 0.0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Triple(Setting):
+    """Three numbers of one kind, whose ``meaning`` is such as "x, y, z"."""
+
+    each: Number
+    meaning: str
+
+    def read(self, value: Any) -> Any:
+        return tuple(map(self.each.read, value)) if isinstance(value, list | tuple) else value
+
+    def check(self, name: str, value: Any) -> tuple[float, ...]:
+        values = value if isinstance(value, list | tuple) else np.squeeze(value).tolist()
+        if not isinstance(values, list | tuple) or len(values) != 3:
+            raise ValueError(f"{name} must be three numbers, [{self.meaning}], got {value!r:.80}")
+        numbers = [self.each.check(name, Stated(x) if isinstance(x, float) else x) for x in values]
+        bare = [x for x in values if not isinstance(x, str | Stated)]
+        is_small = max(map(abs, numbers)) <= 2 * math.pi
+        if self.each.unit == "deg" and is_small and any(round(x, 2) != x for x in bare):
+            degrees = ", ".join(f"{math.degrees(x):.4g}" for x in numbers)
+            checks.doubt(
+                f"{name} is in degrees, but looks like radians; write ({degrees}), or each angle "
+                "with its unit"
+            )
+        return tuple(map(Stated, numbers))
+
+
+Carrier = Annotated[float, Number("Hz", above=0, usual=(1e6, 1e13))]
+Position = Annotated[Any, Triple(Number("m"), "x, y, z")]
+Orientation = Annotated[
+    Any, Triple(Number("deg", at_least=-360, at_most=360), "bearing, downtilt, slant")
+]
+Polarization = Annotated[str | None, Choice(*SLANTS)]
+
+
+def rotation(bearing: Any, downtilt: Any, slant: Any) -> np.ndarray:
+    """[..., 3, 3]: ``Rz Ry Rx`` of TR 38.901, equation 7.1-4, for angles in degrees.
+
+    Its columns are the turned x, y and z axes.
+    """
+    angles = np.radians(np.broadcast_arrays(bearing, downtilt, slant))
+    (ca, cb, cg), (sa, sb, sg) = np.cos(angles), np.sin(angles)
+    rows = [
+        [ca * cb, ca * sb * sg - sa * cg, ca * sb * cg + sa * sg],
+        [sa * cb, sa * sb * sg + ca * cg, sa * sb * cg - ca * sg],
+        [-sb, cb * sg, cb * cg],
+    ]
+    return np.moveaxis(np.array(rows), (0, 1), (-2, -1))
+
+
+class AntennaArray(Settings):
+    """The base of ``URA`` and ``Array``.
+
+    An array's own frame has its origin at ``position``; the array faces +x, and z is up. Users
+    stand in the site's frame. A dual-polarised element counts as two: all places come first with
+    one polarisation, and then all with the other.
+    """
+
+    if TYPE_CHECKING:
+        carrier_frequency: float
+        position: Any
+        orientation: Any
+        polarization: Any
+
+    @property
+    def places(self) -> np.ndarray:
+        """[N, 3]: where the elements stand in the array's frame, in metres. Each place once."""
+        raise NotImplementedError
+
+    @property
+    def num_places(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def element_area(self) -> float:
+        """Of an aperture element, in square metres."""
+        raise NotImplementedError
+
+    @property
+    def element_axes(self) -> np.ndarray:
+        """[3, 3] or [N, 3, 3]: the elements' front, side and up as columns, in this frame."""
+        return np.eye(3)
+
+    @property
+    def is_panel(self) -> bool:
+        """Whether it is flat and faces +x, so that it has a back."""
+        return True
+
+    @property
+    def wavelength(self) -> float:
+        """In metres."""
+        return SPEED_OF_LIGHT / self.carrier_frequency
+
+    @property
+    def slants(self) -> tuple[Any, ...]:
+        """Of each port of an element, in degrees: a number or [N]. Empty if it is not modelled."""
+        return SLANTS.get(self.polarization, ())
+
+    @property
+    def num_polarizations(self) -> int:
+        return max(len(self.slants), 1)
+
+    @property
+    def num_elements(self) -> int:
+        """M, which counts both ports of a dual-polarised element."""
+        return self.num_places * self.num_polarizations
+
+    @property
+    def positions(self) -> np.ndarray:
+        """[M, 3]: the coordinates of the elements in the site's frame, in metres."""
+        return self.to_site(np.tile(self.places, (self.num_polarizations, 1)))
+
+    @property
+    def rotation(self) -> np.ndarray:
+        """[3, 3]: its columns are the array's front, side and up in the site's frame."""
+        return rotation(*self.orientation)
+
+    @property
+    def is_posed(self) -> bool:
+        """Whether the array's frame differs from the site's."""
+        return any(self.position) or any(self.orientation)
+
+    def to_local(self, points: Any) -> Any:
+        """Points [..., 3] of the site in the array's frame. A tensor stays a tensor."""
+        if not self.is_posed:
+            return points
+        points, position = _alike(points, self.position)
+        return self.turned(points - position)
+
+    def to_site(self, points: Any) -> Any:
+        """Undo ``to_local``."""
+        if not self.is_posed:
+            return points
+        points, position = _alike(self.turned(points, back=True), self.position)
+        return points + position
+
+    def turned(self, vectors: Any, back: bool = False) -> Any:
+        """Directions or velocities [..., 3] of the site in the array's frame, or ``back``."""
+        if not any(self.orientation):
+            return vectors
+        vectors, matrix = _alike(vectors, self.rotation.T if back else self.rotation)
+        return sum(vectors[..., axis, None] * matrix[axis] for axis in range(3))
+
+    def to_sionna(self, x: Any, axis: int = -1) -> Any:
+        """Reorder an axis of elements for ``PanelArray``: down each column, top row first.
+
+        An ``Array`` keeps the order of its offsets.
+        """
+        return self._reorder(x, self._sionna_order(), axis)
+
+    def from_sionna(self, x: Any, axis: int = -1) -> Any:
+        """Undo ``to_sionna``."""
+        return self._reorder(x, np.argsort(self._sionna_order()), axis)
+
+    def _sionna_order(self) -> np.ndarray:
+        return np.arange(self.num_elements)
+
+    def _reorder(self, x: Any, order: np.ndarray, axis: int) -> Any:
+        if isinstance(x, list | tuple):
+            x = np.asarray(x)
+        if x.shape[axis] != self.num_elements:
+            raise ValueError(
+                f"axis {axis} must hold the array's {self.num_elements} elements, "
+                f"got shape {list(x.shape)}"
+            )
+        if isinstance(x, np.ndarray):
+            return np.take(x, order, axis)
+        from xlsim.core import ops  # only now, so that describing an array loads no back end
+
+        return ops.take(ops.convert(x), order, axis)
+
+    def __repr__(self) -> str:
+        shown = (
+            f"{field.name}={_short(value)}"
+            for field in dataclasses.fields(self)
+            if (value := getattr(self, field.name)) is not None or not field.kw_only
+            if not (isinstance(value, tuple) and value == ZEROS)
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def checked_array(value: Any, name: str = "array", optional: bool = False) -> Any:
+    """An array of any shape, or None if that is allowed."""
+    if not (isinstance(value, AntennaArray) or (optional and value is None)):
+        also = " or None" if optional else ""
+        raise ValueError(f"{name} must be an instance of URA or Array{also}, got {value!r:.200}")
+    return value
+
+
+def is_tensor(value: Any) -> bool:
+    """Whether a value is a back end's tensor or variable. Asking loads no back end."""
+    return hasattr(value, "numpy") or type(value).__name__ == "SymbolicTensor"
+
+
+def _alike(points: Any, constant: Any) -> tuple[Any, Any]:
+    """Both in float64, as tensors if ``points`` is one."""
+    if not is_tensor(points):
+        return np.asarray(points, float), np.asarray(constant, float)
+    from xlsim.core import ops
+
+    return ops.convert(points, "float64"), ops.convert(constant, "float64")
+
+
+def _short(value: Any) -> str:
+    return f"<{' x '.join(map(str, value.shape))}>" if hasattr(value, "shape") else repr(value)

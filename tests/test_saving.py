@@ -3,6 +3,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import cloudpickle
+import keras
 import numpy as np
 import pytest
 
@@ -66,3 +68,13 @@ def test_a_new_process_loads_it_with_keras_and_one_back_end(tmp_path):
     )
     command = [sys.executable, "-c", program, tmp_path / "model.keras"]
     assert subprocess.check_output(command, text=True).split() == ["2.0", "True"]
+
+
+def test_a_class_that_was_sent_to_a_worker_thread_still_loads_as_itself(tmp_path):
+    class Sideways(xlsim.ZF):
+        def precode(self, h):
+            return keras.ops.swapaxes(h, 1, 2)
+
+    xlsim.Downlink(None, Sideways()).save(tmp_path / "model.keras")
+    cloudpickle.loads(cloudpickle.dumps(Sideways()))
+    assert type(xlsim.load_model(tmp_path / "model.keras").precoder) is Sideways

@@ -34,6 +34,8 @@ def setting(association, antennas, symbols=2, carriers=6, **options):
 @pytest.mark.parametrize("name", LAYOUTS)
 @pytest.mark.parametrize("listed", [False, True])
 def test_every_layout_equals_sionna(name, listed):
+    if name == "joint transmission" and ops.BACKEND == "tensorflow":
+        pytest.skip("Sionna 1 has no such stream management")
     *layout, (receivers, antennas, cells, count) = setting(*LAYOUTS[name], dc_null=True)
     h = rayleigh(2, receivers, antennas, cells, 8, 2, 6).astype("complex64")
     x = rayleigh(2, cells, count, 2, 6, seed=1).astype("complex64")

@@ -82,8 +82,9 @@ def test_a_folder_of_format_1_with_other_numbers_is_left_as_it_is(stored, eager,
     assert (stored / "run.json").read_bytes() == record
 
 
-def test_a_folder_of_format_2_still_loads_and_grows(tmp_path, eager, computed):
+def test_a_folder_of_format_2_still_loads_and_grows(tmp_path, eager, computed, monkeypatch):
     """It grew by a scheme and a sweep value, under xlsim 0.2.0 on TensorFlow."""
+    monkeypatch.setattr(xlsim, "__version__", "later")
     stored = shutil.copytree(Path(__file__).parent / "format_2", tmp_path / "stored")
     pd.testing.assert_frame_equal(
         xlsim.load_results(stored).summary, pd.read_csv(stored / "summary.csv")

@@ -2,7 +2,9 @@
 
 import functools
 import inspect
+import itertools
 import numbers
+import traceback
 from collections.abc import Callable
 from typing import Annotated, Any, Self
 
@@ -23,7 +25,14 @@ def is_built_in(cls: type) -> bool:
 def saveable(cls: type) -> Any:
     """Let Keras find a class when it loads a model."""
     package = "xlsim" if is_built_in(cls) else cls.__module__
+    if keras.saving.get_registered_object(f"{package}>{cls.__name__}") and _is_being_unpickled():
+        return cls  # cloudpickle makes an empty twin of a class that is here, and then drops it
     return keras.saving.register_keras_serializable(package)(cls)
+
+
+def _is_being_unpickled() -> bool:
+    frames = itertools.islice(traceback.walk_stack(inspect.currentframe()), 10)
+    return any(frame.f_globals.get("__name__", "").startswith("cloudpickle") for frame, _ in frames)
 
 
 def _checking(constructor: Callable[..., None]) -> Callable[..., None]:

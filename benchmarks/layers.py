@@ -26,9 +26,9 @@ class Case:
         self.num_users, self.batch, self.rounds = num_users, batch, rounds
         self.title = f"{columns} x {rows}, {num_users} users, batches of {batch}"
 
-    def sinr(self, precoder: Any, scheduler: Any = None) -> Callable[[], Any]:
+    def sinr(self, precoder: Any, scheduler: Any = None, **parts: Any) -> Callable[[], Any]:
         """A compiled call from the positions to all of ``Downlink``'s results."""
-        model = xlsim.Downlink(self.channel, precoder, scheduler)
+        model = xlsim.Downlink(self.channel, precoder, scheduler, **parts)
         return partial(xlsim.compile(model), self.positions)
 
     def time(self, calls: Mapping[str, Callable[[], Any]]) -> dict[str, float]:
@@ -55,7 +55,13 @@ def end_to_end(case: Case) -> dict[str, float]:
         "TZF": case.sinr(xlsim.TZF(array), xlsim.ElevationScheduler(array, orthogonal=True)),
         "TZF, one slot": case.sinr(xlsim.TZF(array)),
         "SZF": case.sinr(xlsim.SZF(array)),
+        "fit to 114 entries, then ZF": case.sinr(
+            xlsim.ZF(), estimator=xlsim.WavefrontFit(array, 114)
+        ),
     }
+    require_agreement(
+        "the fit", ours["ZF"]()["sinr"], ours["fit to 114 entries, then ZF"]()["sinr"]
+    )
     for name, call in calls.items():
         require_agreement(name, ours["ZF"]()["sinr"], call())
     ours["channel"] = partial(xlsim.compile(case.channel), positions)

@@ -8,6 +8,12 @@ schemes:
   mzf_aligned: {precoder: mzf, grouping: adaptive, align_rows: true}
   tzf: {precoder: tzf}
   mrt: {precoder: mrt}
+  fit:
+    precoder: zf
+    estimator: {model: wavefront_fit, elements: 114}
+  fit_scatterers:
+    precoder: zf
+    estimator: {model: wavefront_fit, elements: 200, max_scatterers: 16}
 nmse_db: [-40, -30, -20, -10, 0]
 rician_factor_db: [0, 10, 20, 30, 40]
 trials: 500

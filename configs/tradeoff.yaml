@@ -12,5 +12,8 @@ schemes:
   mzf_aligned: {precoder: mzf, grouping: adaptive, align_rows: true}
   tzf: {precoder: tzf}
   mrt: {precoder: mrt}
+  fit:
+    precoder: zf
+    estimator: {model: wavefront_fit, elements: 114}
 distances: [0.75, 7.5, 75]
 trials: 500

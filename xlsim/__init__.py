@@ -31,7 +31,12 @@ if TYPE_CHECKING:
     from xlsim.downlink import Downlink as Downlink
     from xlsim.estimation.base import Estimate as Estimate
     from xlsim.estimation.base import Estimator as Estimator
+    from xlsim.estimation.base import Report as Report
     from xlsim.estimation.error import EstimationError as EstimationError
+    from xlsim.estimation.pilots import UplinkPilots as UplinkPilots
+    from xlsim.estimation.pursuit import OMP as OMP
+    from xlsim.estimation.pursuit import SOMP as SOMP
+    from xlsim.estimation.wavefront import WavefrontFit as WavefrontFit
     from xlsim.geometry.array import URA as URA
     from xlsim.geometry.free import Array as Array
     from xlsim.geometry.users import ClusteredUsers as ClusteredUsers

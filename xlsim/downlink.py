@@ -8,9 +8,10 @@ from xlsim.core import checks, ops, tensors
 from xlsim.core.layer import Model, is_built_in
 from xlsim.core.metrics import link_metrics
 from xlsim.core.ops import Tensor
+from xlsim.core.pieces import in_pieces
 from xlsim.core.settings import Number
 from xlsim.core.units import LOSSLESS_GAIN, PAPER_NOISE_POWER, PAPER_TX_POWER
-from xlsim.estimation.base import Estimate, adopted, in_turn
+from xlsim.estimation.base import Estimate, Report, adopted, exact, in_turn
 from xlsim.geometry.array import require_rectangle
 from xlsim.precoding.base import Precoder
 from xlsim.precoding.beams import Beams
@@ -36,6 +37,7 @@ class Transmission(NamedTuple):
         schedule: A single slot if the model has no scheduler.
         noise_power: [B, 1] float64.
         valid: [B] bool: false where XLA, which cannot raise an error, met bad input.
+        known: What the base station believes.
     """
 
     h: Tensor
@@ -45,11 +47,13 @@ class Transmission(NamedTuple):
     schedule: Schedule
     noise_power: Tensor
     valid: Tensor
+    known: Report
 
     @property
     def flagged(self) -> Tensor:
-        """[B, U] bool: the users that the precoder flagged, and all those of an invalid drop."""
-        return self.beams.flagged | ~self.valid[:, None]
+        """[B, U] bool: those that precoder or estimator flagged, and all of an invalid drop."""
+        flagged = self.beams.flagged | ~self.valid[:, None]
+        return flagged if self.known.flagged is None else flagged | self.known.flagged
 
 
 class Downlink(Model):
@@ -108,6 +112,12 @@ class Downlink(Model):
         self.tx_power = tx_power
         self.noise_power = _checked_noise(noise_power, getattr(channel, "path_loss", False))
         self.compilable = all(getattr(part, "compilable", True) for part in parts.values())
+        # An estimate is a second array as large as h. A user's part may look across its batch.
+        self._works_in_pieces = None not in (estimator, channel) and all(
+            is_built_in(type(part)) and getattr(part, "works_in_pieces", True)
+            for part in parts.values()
+            if part is not None
+        )
         self.built = True
 
     def call(
@@ -116,7 +126,7 @@ class Downlink(Model):
         groups: Any = None,
         *,
         h: Any = None,
-        estimate: Estimate | None = None,
+        estimate: Estimate | Report | None = None,
         tx_power: Any = None,
         noise_power: Any = None,
         powers: Any = None,
@@ -136,27 +146,34 @@ class Downlink(Model):
 
         Returns:
             [B, U]: ``sinr`` (linear), ``signal``, ``intra_interference``, ``inter_interference``,
-            ``power``, ``groups`` and ``flagged`` (the precoder could not separate the user).
-            [B]: ``sum_rate`` (bit/s/Hz), ``num_groups``, ``num_slots`` and ``valid``.
+            ``power``, ``groups`` and ``flagged`` (the precoder could not separate the user, or
+            its estimate is poor). [B]: ``sum_rate`` (bit/s/Hz), ``num_groups``, ``num_slots`` and
+            ``valid``. If an estimator reports them, also ``unexplained`` [B, U] and
+            ``pilot_share`` [B], which has been taken off the sum rate.
 
         Raises:
             ValueError: For bad input. XLA cannot raise an error that depends on a tensor's values:
                 such a drop has ``valid`` false, all users flagged, and NaN results.
         """
-        sent = self.transmission(
-            positions,
-            groups,
-            h=h,
-            estimate=estimate,
-            tx_power=tx_power,
-            noise_power=noise_power,
-            powers=powers,
-            first_drop=first_drop,
-        )
+        arguments = {"positions": positions, "groups": groups, "h": h, "estimate": estimate}
+        arguments |= {"tx_power": tx_power, "noise_power": noise_power, "powers": powers}
+        if self._works_in_pieces and ops.is_compiling() and h is None and estimate is None:
+            size = self.array.num_elements
+            return in_pieces(self._score, size, **arguments, first_drop=first_drop)
+        return self._score(**arguments, first_drop=first_drop)
+
+    def _score(self, **arguments: Any) -> dict[str, Tensor]:
+        sent = self.transmission(**arguments)
         schedule = sent.schedule
         results = {"power": sent.power} | link_metrics(
             sent.effective, sent.power, sent.noise_power, schedule.groups, schedule.num_slots
         )
+        if sent.known.unexplained is not None:
+            results["unexplained"] = sent.known.unexplained
+        if sent.known.pilot_share is not None:
+            share = ops.convert(sent.known.pilot_share, "float64")
+            results["pilot_share"] = ops.broadcast_to(share, ops.shape(sent.valid))
+            results["sum_rate"] = results["sum_rate"] * (1 - share)
         return {
             **{k: ops.spoil(ops.cast(x, self.real_dtype), sent.valid) for k, x in results.items()},
             "groups": schedule.groups,
@@ -173,7 +190,7 @@ class Downlink(Model):
         groups: Any = None,
         *,
         h: Any = None,
-        estimate: Estimate | None = None,
+        estimate: Estimate | Report | None = None,
         tx_power: Any = None,
         noise_power: Any = None,
         powers: Any = None,
@@ -184,13 +201,13 @@ class Downlink(Model):
         h = self._true_channel(positions, h, first_drop)
         if is_foreign and noise_power is None and self.noise_power is None:
             _warn_of_path_loss(h)
-        known = self._knowledge(h, positions, estimate, first_drop)
         if noise_power is None:
             noise_power = PAPER_NOISE_POWER if self.noise_power is None else self.noise_power
         noise_power = tensors.per_drop("noise_power", noise_power, h)
         tx_power = tensors.per_drop("tx_power", self.tx_power if tx_power is None else tx_power, h)
         levels = {"noise_power": noise_power[:, 0], "tx_power": tx_power[:, 0]}
 
+        known = self._knowledge(exact(h, positions), estimate, first_drop, levels["noise_power"])
         schedule = self._schedule(known, groups, first_drop)
         beams = self.precoder.beams(known.h, known.positions, schedule, **levels)
         if schedule is None:
@@ -214,7 +231,7 @@ class Downlink(Model):
         powers = tensors.per_user("powers", powers, h)
         valid &= tensors.require_power("powers", powers)
         effective = ops.keep(effective, together)
-        return Transmission(h, beams, effective, powers, schedule, noise_power, valid)
+        return Transmission(h, beams, effective, powers, schedule, noise_power, valid, known)
 
     def _true_channel(self, positions: Any, h: Any, first_drop: Any) -> Tensor:
         if h is None:
@@ -226,15 +243,16 @@ class Downlink(Model):
             h = self.channel(tensors.as_positions(positions), **numbered)
         return tensors.as_channel(h, self.complex_dtype)
 
-    def _knowledge(self, h: Tensor, positions: Any, estimate: Any, first_drop: Any) -> Estimate:
+    def _knowledge(self, truth: Report, estimate: Any, first_drop: Any, noise_power: Any) -> Report:
         if estimate is not None:
-            checks.instance("estimate", estimate, Estimate)
-            return adopted("estimate.h", estimate, h, positions)
-        truth = Estimate(h, None if positions is None else tensors.as_positions(positions, h))
+            if not isinstance(estimate, Report):
+                checks.instance("estimate", estimate, Estimate)
+            return adopted("estimate.h", estimate, truth)
         estimators = self.estimator if isinstance(self.estimator, list) else [self.estimator]
-        return in_turn([x for x in estimators if x is not None], truth, first_drop, self.array)
+        estimators = [x for x in estimators if x is not None]
+        return in_turn(estimators, truth, first_drop, self.array, noise_power)
 
-    def _schedule(self, known: Estimate, groups: Any, first_drop: Any) -> Schedule | None:
+    def _schedule(self, known: Report, groups: Any, first_drop: Any) -> Schedule | None:
         scheduler = self.scheduler or getattr(self.precoder, "default_scheduler", None)
         if scheduler is None:
             return None

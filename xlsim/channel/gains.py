@@ -31,9 +31,8 @@ def _seen_by_elements(array: AntennaArray, front: Wavefront) -> Vector:
     """The vector of each path in the frame of its element."""
     if (axes := array.element_axes).ndim == 2:
         return front.vector
-    ahead, side, up = (
-        dot(front.vector, coordinates(ops.convert(x))) for x in axes.transpose(2, 0, 1)
-    )
+    axes = ops.convert(axes, ops.dtype(front.distance))
+    ahead, side, up = (dot(front.vector, coordinates(axes[..., i])) for i in range(3))
     return ahead, side, up
 
 

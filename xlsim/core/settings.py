@@ -147,6 +147,22 @@ class WordOr(Setting):
         return self.other.check(name, value)
 
 
+class CountOrIndices(Setting):
+    """How many of some things, or a list that says which, counted from 0."""
+
+    def read(self, value: Any) -> Any:
+        is_list = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+        return value if is_list else Integer().read(value)
+
+    def check(self, name: str, value: Any) -> int | list[int]:
+        if not (isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0):
+            return checks.integer(name, value)
+        indices = [checks.integer(f"an index in {name}", x, at_least=0) for x in value]
+        if not indices or len(set(indices)) < len(indices):
+            raise ValueError(f"{name} must list different indices, got {indices!r:.80}")
+        return sorted(indices)
+
+
 class Switch(Setting):
     """True or false. A config may also say yes, no, on or off."""
 
@@ -210,3 +226,4 @@ Length = Annotated[float, Number("m", above=0)]
 Level = Annotated[float, Number("dB", at_least=-300, at_most=300)]  # what float32 can hold
 Axis = Annotated[str, Choice("elevation", "azimuth")]
 Regularization = Annotated[float | str | None, WordOr("mmse", Number(at_least=0))]
+Elements = Annotated[Any | None, CountOrIndices()]

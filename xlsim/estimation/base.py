@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 from xlsim.core import ops, tensors
 from xlsim.core.ops import Tensor
 from xlsim.core.part import RandomPart
-from xlsim.geometry.base import AntennaArray
 
 
 class Estimate(NamedTuple):
@@ -16,16 +15,42 @@ class Estimate(NamedTuple):
     positions: Tensor | None = None
 
 
+class Report(NamedTuple):
+    """An estimate with all that is known of it. None stands for unknown, or for none.
+
+    Attributes:
+        h, positions: As in ``Estimate``.
+        noise: [B, U] float64: the variance of the noise in a measured entry.
+        elements: [N]: the elements that were measured, if not all. The rest of ``h`` is zero.
+        combiner: [N, M] with orthonormal rows, if only ``combiner @ h`` was measured.
+        pilot_share: Of the time, a scalar. ``Downlink`` takes it off the sum rate.
+        flagged: [B, U] bool: the estimate is not to be trusted.
+        unexplained: [B, U]: the share of the power read that a model misses, noise included.
+        num_scatterers: [B]: those that a model has found.
+    """
+
+    h: Tensor
+    positions: Tensor | None = None
+    noise: Tensor | None = None
+    elements: Tensor | None = None
+    combiner: Tensor | None = None
+    pilot_share: Tensor | None = None
+    flagged: Tensor | None = None
+    unexplained: Tensor | None = None
+    num_scatterers: Tensor | None = None
+
+
 class Estimator(RandomPart):
     """Maps channels to what the base station believes. A subclass writes ``estimate``."""
 
     method, stream = "estimate", "estimator "
 
     def estimate(self, h: Tensor) -> Any:
-        """``h`` [B, U, M] as the base station believes it, or an ``Estimate`` with positions.
+        """``h`` [B, U, M] as the base station believes it, or an ``Estimate``, or a ``Report``.
 
-        It may also name ``positions``, [B, U, 3] or None; ``array``, if that has a pose, else None;
-        and ``draws``.
+        It may also name ``positions``, [B, U, 3] or None; ``known``, the ``Report`` that ``h`` is
+        from; ``noise_power``, the downlink's [B, 1] or None; ``array``, if that has a pose, else
+        None; and ``draws``.
         """
         raise NotImplementedError(f"{type(self).__name__} must define estimate(self, h)")
 
@@ -34,33 +59,68 @@ class Estimator(RandomPart):
     ) -> Estimate:
         """Estimate ``h`` [B, U, M] and ``positions`` [B, U, 3], for drops from ``first_drop``.
 
-        ``array`` is needed only if it has a pose.
+        ``h`` may be another estimator's ``Report``. ``array`` is needed only if it has a pose.
         """
-        h = tensors.as_channel(h, self.complex_dtype)
+        return Estimate(*self.report(h, positions, first_drop, array)[:2])
+
+    @ops.entry
+    def report(
+        self,
+        h: Any,
+        positions: Any = None,
+        first_drop: Any = None,
+        array: Any = None,
+        noise_power: Any = None,
+    ) -> Report:
+        """The result of a call, with all that is known of it."""
+        known = Report(*h) if isinstance(h, Report | Estimate) else Report(h)
+        own: Any = getattr(self, "array", None)
+        h = tensors.as_channel(known.h, self.complex_dtype, getattr(own, "num_elements", None))
+        positions = known.positions if positions is None else positions
         positions = None if positions is None else tensors.as_positions(positions, h)
+        known = known._replace(h=h, positions=positions)
+        if noise_power is not None:
+            noise_power = tensors.per_drop("noise_power", noise_power, h)
+        extras = {"positions": positions, "known": known, "noise_power": noise_power}
         draws = self._draws(ops.shape(h)[0], first_drop)
-        found = self._invoke(self.estimate, h, positions=positions, draws=draws, array=array)
-        found = found if isinstance(found, Estimate) else Estimate(found)
-        return adopted(f"the result of {type(self).__name__}.estimate", found, h, positions)
+        array = array if getattr(array, "is_posed", False) else None
+        found = self._invoke(self.estimate, h, draws=draws, array=array, **extras)
+        found = found if isinstance(found, Estimate | Report) else Estimate(found)
+        return adopted(f"the result of {type(self).__name__}.estimate", found, known)
 
 
-def adopted(name: str, estimate: Estimate, h: Tensor, positions: Any) -> Estimate:
-    """An estimate of ``h``, checked, and with ``positions`` unless it has its own."""
+def exact(h: Tensor, positions: Any) -> Report:
+    """The truth, from which a chain of estimators starts."""
+    positions = None if positions is None else tensors.as_positions(positions, h)
+    return Report(h, positions, noise=ops.full(ops.shape(h)[:2], 0, "float64"))
+
+
+def adopted(name: str, estimate: Estimate | Report, before: Report) -> Report:
+    """An estimate, checked. It keeps the positions, pilots and flags of the one before it."""
+    found, h = Report(*estimate), before.h
     sizes = dict(zip(("drops", "users", "elements"), h.shape, strict=True))
-    positions = positions if estimate.positions is None else estimate.positions
-    return Estimate(
-        tensors.shaped(name, estimate.h, ops.dtype(h), **sizes),
-        None if positions is None else tensors.as_positions(positions, h),
-    )
+    kept = {
+        field: getattr(before, field) if getattr(found, field) is None else getattr(found, field)
+        for field in ("positions", "pilot_share", "flagged", "unexplained")
+    }
+    if kept["positions"] is not None:
+        kept["positions"] = tensors.as_positions(kept["positions"], h)
+    if found.flagged is not None:
+        flagged = tensors.per_user("flagged", found.flagged, h) > 0
+        kept["flagged"] = flagged if before.flagged is None else flagged | before.flagged
+    if found.noise is not None:
+        kept["noise"] = tensors.per_user("noise", found.noise, h)
+    return found._replace(h=tensors.shaped(name, found.h, ops.dtype(h), **sizes), **kept)
 
 
 def in_turn(
-    estimators: Sequence[Any], known: Estimate, first_drop: Any, array: AntennaArray | None
-) -> Estimate:
+    estimators: Sequence[Any], known: Report, first_drop: Any, array: Any, noise_power: Any
+) -> Report:
     """Hand each estimator what the one before it believes."""
     for estimator in estimators:
-        is_told = isinstance(estimator, Estimator) and getattr(array, "is_posed", False)
-        pose = {"array": array} if is_told else {}
-        found = estimator(known.h, known.positions, first_drop=first_drop, **pose)
-        known = adopted("estimate.h", Estimate(*found), *known)
+        if type(estimator).call is Estimator.call:
+            known = estimator.report(known, None, first_drop, array, noise_power)
+        else:
+            found = estimator(known.h, known.positions, first_drop=first_drop)
+            known = adopted("estimate.h", Estimate(*found), known)
     return known

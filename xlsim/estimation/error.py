@@ -7,7 +7,7 @@ from xlsim.core import ops
 from xlsim.core.ops import Tensor
 from xlsim.core.randomness import Draws
 from xlsim.core.settings import Number, Seed
-from xlsim.estimation.base import Estimate, Estimator
+from xlsim.estimation.base import Estimator, Report
 from xlsim.geometry.angles import coordinates, direction, length, to_cartesian
 
 _Error = Annotated[float, Number("dB", at_least=-300, at_most=300, usual=(-300, 10))]
@@ -37,12 +37,14 @@ class EstimationError(Estimator):
         self.nmse_db, self.angle_error, self.seed = nmse_db, angle_error, seed
 
     def estimate(  # type: ignore[override]
-        self, h: Tensor, positions: Tensor | None, draws: Draws, array: Any = None
-    ) -> Estimate:
+        self, h: Tensor, known: Report, draws: Draws, array: Any = None
+    ) -> Report:
+        positions, noise = known.positions, known.noise
         if self.nmse_db is not None:
             variance = 10 ** (self.nmse_db / 10) * ops.mean(ops.abs2(h), -1, keepdims=True)
             error = draws.complex_normal("channel error", tuple(h.shape[1:]), self.real_dtype)
             h = h + ops.scale(error, ops.root(variance))
+            noise = ops.cast(variance[..., 0], "float64") + (0 if noise is None else noise)
         if self.angle_error:
             if positions is None:
                 raise ValueError(f"angle_error={self.angle_error} needs the users' positions")
@@ -51,4 +53,4 @@ class EstimationError(Estimator):
             azimuth, elevation = direction(*coordinates(local))
             local = to_cartesian(length(local), azimuth + error[..., 0], elevation + error[..., 1])
             positions = array.to_site(local) if array else local
-        return Estimate(h, positions)
+        return known._replace(h=h, positions=positions, noise=noise)

@@ -106,7 +106,8 @@ class SpanBeams(Beams):
     def effective(self, h: Tensor) -> Tensor:
         if h is self.h:
             return ops.cast(self.response, ops.dtype(h))
-        return _mix(ops.matmul(h, ops.conj(self.h), transpose_b=True), self.weights)
+        # XLA takes the first conjugate on its way into the product, but would store the second.
+        return _mix(ops.conj(ops.matmul(ops.conj(h), self.h, transpose_b=True)), self.weights)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)

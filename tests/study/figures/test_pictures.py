@@ -9,6 +9,7 @@ from tests import witness
 from tests.support import SMALL, at, channels, db, drops, values
 from xlsim.study.cli import main
 from xlsim.study.config import schema
+from xlsim.study.figures import CONFIGS, _fits, robustness
 from xlsim.study.figures.tradeoff import entries_read
 
 SIZES = ["array.num_horizontal=16", "array.num_vertical=12", "users.num_users=6"]
@@ -77,3 +78,28 @@ def test_complexity_has_a_time_for_each_size_and_scheme(tmp_path):
     summary = draw("complexity", tmp_path, schemes, "sides=[6, 8]", "trials=1")
     assert summary.num_elements.tolist() == [36, 36, 64, 64]
     assert (summary.microseconds > 0).all()
+
+
+def test_estimation_has_least_squares_on_its_closed_form(tmp_path):
+    chain = "[{model: uplink_pilots, elements: 60}, {model: wavefront_fit, elements: 60}]"
+    schemes = (
+        f"ls: {{precoder: zf, estimator: uplink_pilots}}, fit: {{precoder: zf, estimator: {chain}}}"
+    )
+    sweeps = "snr_db=[10, 20]", "entries=[40, 160]", "channel={}", "trials=10"
+    summary = draw("estimation", tmp_path, f"schemes={{{schemes}}}", *sweeps)
+    ls, fit = (summary[summary.scheme == name] for name in ("ls", "fit"))
+    np.testing.assert_allclose(ls.nmse_db, -ls.snr_db, atol=0.2)
+    assert fit.entries_read.tolist() == [60, 60, 40, 160]
+    # Five real unknowns take the noise of two and a half entries.
+    np.testing.assert_allclose(
+        fit.nmse_db, db(2.5 / fit.entries_read.to_numpy()) - fit.snr_db, atol=1.5
+    )
+
+
+def test_the_fits_of_a_figure_shrink_with_its_array():
+    small = ["array.num_horizontal=16", "array.num_vertical=8"]
+    config = _fits.within_array(schema.load(robustness.Config, CONFIGS / "robustness.yaml", small))
+    assert [entries_read(config, config.schemes[x]) for x in ("fit", "fit_scatterers")] == [
+        114,
+        128,
+    ]

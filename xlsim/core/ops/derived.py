@@ -28,6 +28,26 @@ def abs2(z: Tensor) -> Tensor:
     return ops.real(z) * ops.real(z) + ops.imag(z) * ops.imag(z)
 
 
+def times(a: Tensor, b: Tensor) -> Tensor:
+    """The product of complex tensors, in real operations where XLA would not vectorise it."""
+    if not ops.is_compiling():
+        return a * b
+    (p, q), (r, s) = ((ops.real(z), ops.imag(z)) for z in (a, b))
+    return ops.complex(p * r - q * s, p * s + q * r)
+
+
+def as_real(z: Tensor) -> Tensor:
+    """[..., N] complex as [..., 2 N]: the real parts, then the imaginary ones."""
+    return ops.concatenate([ops.real(z), ops.imag(z)], -1)
+
+
+def matched_power(x: Tensor, atoms: Tensor) -> Tensor:
+    """[R, G]: ``|x @ a^H|^2`` for ``x`` [R, N] and ``atoms = as_real(a)``, in real products."""
+    turned = ops.concatenate([ops.imag(x), -ops.real(x)], -1)
+    real, imag = (ops.matmul(part, atoms, transpose_b=True) for part in (as_real(x), turned))
+    return real * real + imag * imag
+
+
 def ratio(numerator: Any, denominator: Tensor) -> Tensor:
     """The quotient of real values, and zero where the denominator is zero."""
     usable = denominator != 0
@@ -51,10 +71,10 @@ def normalise(z: Tensor) -> Tensor:
     return ops.scale(z, inverse_root(ops.sum(abs2(z), -1, keepdims=True)))
 
 
-def phasor(turns: Tensor, real_dtype: str) -> Tensor:
+def phasor(turns: Tensor, real_dtype: str, is_cheap: bool = False) -> Tensor:
     """``exp(2 pi j turns)``. Whole turns are dropped before the precision is lowered."""
     fraction = turns - ops.stop_gradient(ops.floor(turns + 0.5))
-    return ops.unit_circle(cast(fraction, real_dtype))
+    return ops.unit_circle(cast(fraction, real_dtype), is_cheap)
 
 
 def eye(size: int, dtype: str = "bool") -> Tensor:

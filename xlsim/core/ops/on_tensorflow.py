@@ -159,10 +159,10 @@ def scale(z: Tensor, factor: Tensor) -> Tensor:
     return complex(real(z) * factor, imag(z) * factor)
 
 
-def unit_circle(turns: Tensor) -> Tensor:
-    """``exp(2 pi j turns)`` for ``turns`` in [-1/2, 1/2]."""
+def unit_circle(turns: Tensor, is_cheap: bool = False) -> Tensor:
+    """``exp(2 pi j turns)`` for ``turns`` in [-1/2, 1/2]. Cheap ones are not worth storing."""
     if turns.dtype == tf.float32 and is_compiling():
-        return complex(*polynomials.cos_and_sin(*stored(turns)))
+        return complex(*polynomials.cos_and_sin(turns if is_cheap else stored(turns)[0]))
     return complex(cos(2 * np.pi * turns), sin(2 * np.pi * turns))
 
 
@@ -274,6 +274,14 @@ def while_loop(
         )
 
     return tuple(tf.while_loop(condition, step, state, maximum_iterations=limit))
+
+
+def each_piece(function: Callable[..., dict], pieces: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Call ``function(**piece)`` for each entry of the first axis, and concatenate the results."""
+    specs = {name: tf.TensorSpec(x.shape[1:], x.dtype) for name, x in pieces.items()}
+    traced = tf.function(lambda x: function(**x), autograph=False).get_concrete_function(specs)
+    found = tf.map_fn(traced, pieces, fn_output_signature=traced.output_dtypes)
+    return {name: reshape(x, (-1, *x.shape[2:])) for name, x in found.items()}
 
 
 def assert_in_graph(ok: Tensor, message: str) -> None:

@@ -137,7 +137,7 @@ def shift_right(x: Tensor, bits: int) -> Tensor:
     return (x >> bits) & ((1 << (64 - bits)) - 1)
 
 
-def unit_circle(turns: Tensor) -> Tensor:
+def unit_circle(turns: Tensor, is_cheap: bool = False) -> Tensor:
     angle = 2 * np.pi * turns
     return complex(cos(angle), sin(angle))
 
@@ -199,6 +199,12 @@ def while_loop(
     while condition(*state):
         state = tuple(body(*state))
     return state
+
+
+def each_piece(function: Callable[..., dict], pieces: dict[str, Tensor]) -> dict[str, Tensor]:
+    each = zip(*pieces.values(), strict=True)
+    found = [function(**dict(zip(pieces, piece, strict=True))) for piece in each]
+    return {name: torch.cat([x[name] for x in found]) for name in found[0]}
 
 
 def assert_in_graph(ok: Tensor, message: str) -> None:

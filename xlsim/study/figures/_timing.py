@@ -34,24 +34,27 @@ def usable_form(beams: Any) -> Any:
 
 
 def precoder_seconds(scenario: Scenario, rounds: int) -> dict[str, float]:
-    """Return each scheme's compiled time per drop from the channel to beams, with its scheduler."""
+    """Return each scheme's compiled time per drop from the channel to beams, with all its parts."""
+    from xlsim.estimation.base import exact, in_turn
+
     models = {name: scenario.downlink(scheme) for name, scheme in scenario.schemes.items()}
     entries = generated(scenario, 1)[0].shape[1] * scenario.geometry.num_elements
     batch_size = min(max(1, BATCH_ENTRIES // entries), 200)
     positions, clusters = generated(scenario, batch_size)
     h = scenario.channel.build()(positions)
 
-    def design(precoder: Any, scheduler: Any, h: Any, positions: Any, groups: Any) -> Any:
-        schedule = scheduler and scheduler(positions, groups=groups)
-        return usable_form(
-            precoder.beams(h, positions, schedule, scenario.noise, scenario.tx_power)
-        )
+    def design(layers: list[Any], h: Any, positions: Any, groups: Any) -> Any:
+        precoder, scheduler, *estimators = layers
+        known = in_turn(estimators, exact(h, positions), 0, scenario.geometry, scenario.noise)
+        schedule = scheduler and scheduler(known.positions, groups=groups)
+        return usable_form(precoder.beams(*known[:2], schedule, scenario.noise, scenario.tx_power))
 
     calls = {}
     for name, scheme in scenario.schemes.items():
-        layers = models[name].precoder, models[name].scheduler
+        layers = [models[name].precoder, models[name].scheduler]
+        layers += [part.build() for part in scheme.estimators]
         arguments = h, positions, clusters if scheme.grouping == "clusters" else None
-        function: Callable[..., Any] = partial(design, *layers)
+        function: Callable[..., Any] = partial(design, layers)
         function(*arguments)  # eagerly first, where bad input gets its error
         if all(layer is None or layer.compilable for layer in layers):
             function = xlsim.compile(function)

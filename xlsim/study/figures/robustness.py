@@ -9,7 +9,7 @@ import pandas as pd
 from xlsim.core.settings import Each, Number
 from xlsim.study.config import schema
 from xlsim.study.config.schema import Study
-from xlsim.study.figures import Request
+from xlsim.study.figures import Request, _fits
 from xlsim.study.results import plots, style, tables
 
 # Each part's swept key, and its axis label.
@@ -28,7 +28,7 @@ class Config(Study):
 
 
 def run(request: Request) -> None:
-    config = request.load(Config)
+    config = _fits.within_array(request.load(Config))
     if config.sweep:
         raise ValueError("robustness makes its own sweeps: set nmse_db or rician_factor_db")
     parts = [
@@ -49,4 +49,4 @@ def plot(folder: Path) -> None:
             axes.set(xlabel=label, xscale="linear")
             axes.label_outer()
         panels[0].set_ylim(bottom=0)
-        style.legend(panels, columns=7)
+        style.legend(panels, columns=5)

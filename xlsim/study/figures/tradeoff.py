@@ -13,7 +13,7 @@ from xlsim.core.settings import Count, Each, Number
 from xlsim.study.config import schema
 from xlsim.study.config.schema import Scenario
 from xlsim.study.config.scheme import Scheme
-from xlsim.study.figures import Request, _timing
+from xlsim.study.figures import Request, _fits, _timing
 from xlsim.study.inputs.drops import generated
 from xlsim.study.results import style, tables
 
@@ -31,7 +31,7 @@ class Config(Scenario):
 
 
 def run(request: Request) -> None:
-    config = request.load(Config)
+    config = _fits.within_array(request.load(Config))
     study = schema.as_study(config, {"users.distance": config.distances})
     summary = request.run_study(study, part="rates").summary.copy()
     with request.output(config) as folder:
@@ -53,6 +53,9 @@ def run(request: Request) -> None:
 def entries_read(scenario: Scenario, scheme: Scheme) -> float:
     """Return the mean number of entries of a user's channel that a scheme's beams depend on."""
     array = scenario.geometry
+    estimators = [part.build() for part in scheme.estimators]
+    if counts := [len(x.elements_read) for x in estimators if hasattr(x, "elements_read")]:
+        return min(counts)
     if not isinstance(array, xlsim.URA):
         return array.num_elements
     return array.num_polarizations * _places_read(scenario, scheme, array)
@@ -102,7 +105,7 @@ def plot(folder: Path) -> None:
                 axes.set(xlabel=label, ylim=(0, 1.12 * summary.mean_sum_rate.max()))
         for axes in grid[:, 0]:
             axes.set_ylabel("Mean sum rate (bit/s/Hz)")
-        style.legend(grid, columns=7)
+        style.legend(grid, columns=8)
 
 
 def _draw(axes: Any, summary: pd.DataFrame, cost: str) -> None:

@@ -119,10 +119,12 @@ def simulate(chunk: Chunk) -> Outcome:
     except ValueError as error:
         raise ValueError(f"at {chunk.label}: {error}" if chunk.label else str(error)) from error
     arrays = {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
+    pilot_share = arrays.pop("pilot_share")
     if config.throughput:
         adaptation, sinr = _keep(config.throughput.key, config.throughput.build), arrays["sinr"]
         link = adaptation(sinr.reshape(-1, sinr.shape[-1]), arrays["num_slots"].ravel())
         arrays |= {name: values.reshape(sinr.shape) for name, values in link.items()}
+        arrays["throughput"] *= 1 - pilot_share[..., None]
     outcome.arrays = arrays
     outcome.run_seconds = time.perf_counter() - started - outcome.compile_seconds
     return outcome
@@ -188,18 +190,22 @@ def _subcarrier(
 
 def _channel(chunk: Chunk, drops: Drops, first_drop: Any, outcome: Outcome) -> tuple[Any, Any]:
     """Return the true channel, and what all schemes believe if that differs."""
+    from xlsim.core import ops
+    from xlsim.estimation.base import exact, in_turn
+
     config, h = chunk.config, drops.h
-    pose = {"array": config.geometry} if config.geometry.is_posed else {}
 
     def make() -> tuple[Callable[..., Any], list[Any]]:
         channel = None if config.channel.name == "file" else config.channel.build()
         estimator = config.estimate.build() if config.estimate else None
 
-        def stage(positions: Any, h: Any, first_drop: Any) -> tuple[Any, Any]:
+        def stage(positions: Any, h: Any, first_drop: Any, noise: Any) -> tuple[Any, Any]:
             if channel is not None:
                 h = channel(positions, first_drop=first_drop)
-            numbered = {"first_drop": first_drop} | pose
-            return h, None if estimator is None else estimator(h, positions, **numbered)
+            if estimator is None:
+                return h, None
+            truth = exact(ops.convert(h), positions)
+            return h, in_turn([estimator], truth, first_drop, config.geometry, noise)
 
         layers = [x for x in (channel, estimator) if x is not None]
         if odd := [x for x in layers if x.precision != config.precision]:
@@ -211,13 +217,13 @@ def _channel(chunk: Chunk, drops: Drops, first_drop: Any, outcome: Outcome) -> t
         h = h.astype(np.complex64 if config.precision == "single" else np.complex128, copy=False)
     shapes = tuple(None if x is None else x.shape for x in (drops.positions, h))
     stage = _stage(chunk, channel_parts(config), shapes, make)
-    return stage(chunk, outcome, drops.positions, h, first_drop)
+    return stage(chunk, outcome, drops.positions, h, first_drop, np.float64(config.noise))
 
 
 def _score(chunk: Chunk, scheme: Scheme, drops: Drops, shared: Any, outcome: Outcome) -> Arrays:
     """Return one scheme's results for a batch, from the channel, estimate and first drop."""
     from xlsim.core import ops
-    from xlsim.estimation.base import Estimate, in_turn
+    from xlsim.estimation.base import exact, in_turn
 
     def make() -> tuple[Callable[..., Any], list[Any]]:
         model = chunk.config.downlink(scheme, whole=False)
@@ -226,7 +232,7 @@ def _score(chunk: Chunk, scheme: Scheme, drops: Drops, shared: Any, outcome: Out
         def stage(positions: Any, groups: Any, powers: Any, h: Any, known: Any, first: Any) -> Any:
             if estimators:
                 h = ops.convert(h)
-                known = in_turn(estimators, known or Estimate(h, positions), first, array)
+                known = in_turn(estimators, known or exact(h, positions), first, array, powers[1])
             levels = {"tx_power": powers[0], "noise_power": powers[1]}
             return model(positions, groups, h=h, estimate=known, first_drop=first, **levels)
 
@@ -236,9 +242,11 @@ def _score(chunk: Chunk, scheme: Scheme, drops: Drops, shared: Any, outcome: Out
     powers = np.array([chunk.config.tx_power, chunk.config.noise])
     arguments = (drops.positions, groups, powers, *shared)
     inputs = (*(x is None for x in arguments), tuple(shared[0].shape), chunk.config.precision)
+    inputs += tuple(None if x is None else tuple(x.shape) for x in shared[1] or ())
     stage = _stage(chunk, scheme.parts, inputs, make)
     output = stage(chunk, outcome, *arguments)
     results = {name: xlsim.to_numpy(output[name]) for name in _STORED}
+    results["pilot_share"] = xlsim.to_numpy(output.get("pilot_share", 0 * output["sum_rate"]))
     if not xlsim.to_numpy(output["valid"]).all() or np.isnan(results["sinr"]).any():
         stage.eager(*arguments)  # XLA cannot raise; this does, with the cause
         drop = np.isnan(results["sinr"]).any(axis=1).argmax()

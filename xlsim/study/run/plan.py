@@ -95,7 +95,7 @@ class Point:
         """Count the complex arrays the size of h, and of the Gram matrix, that may be alive."""
         config = self.config
         estimates = bool(config.estimate) + max(len(x.estimators) for x in config.schemes.values())
-        copies = 10 + 6 * estimates + 2 * num_scatterers(self.config)
+        copies = 10 + 12 * estimates + 2 * num_scatterers(self.config)
         copies += 4 * self._most_batches * self.num_subcarriers * (config.channel.name == "file")
         entries = copies * self.entries + 40 * self.num_users**2
         return entries * (8 if config.precision == "single" else 16)

@@ -36,6 +36,14 @@ class Case:
         return {k: 1e6 * x / self.batch for k, x in side_by_side(calls, self.rounds).items()}
 
 
+def zero_forcing(size: tuple[int, ...], mode: str | None) -> Callable[[], Any]:
+    """Positions to SINR, by Sionna in some ``mode``, or by xlsim."""
+    case = Case(*size)
+    if mode:
+        return partial(peers.sionna_chains(case.array)[1][mode], case.positions)
+    return case.sinr(xlsim.ZF())
+
+
 def require_agreement(name: str, ours: Any, theirs: Any) -> None:
     """Stop unless 99% of the SINRs agree to 0.05 dB."""
     gap = np.quantile(np.abs(10 * np.log10(xlsim.to_numpy(ours) / xlsim.to_numpy(theirs))), 0.99)

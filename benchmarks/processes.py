@@ -1,5 +1,6 @@
 """What needs a process of its own: peak memory, and the figures from start to end."""
 
+import importlib
 import json
 import multiprocessing
 import resource
@@ -7,7 +8,6 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -29,18 +29,11 @@ def _peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def memory(size: tuple[int, ...], mode: str | None) -> tuple[float, float]:
-    """Megabytes that ZF adds at its peak, and the process's total: Sionna's ``mode``, or xlsim."""
+def memory(module: str, maker: str, *arguments: Any) -> tuple[float, float]:
+    """Megabytes that a call adds at its peak, and the total. A function of ours makes that call."""
     process.own_process()
     process.load_backend()
-    import xlsim
-    from benchmarks import layers, peers
-
-    case = layers.Case(*size)
-    if mode:
-        call: Any = partial(peers.sionna_chains(case.array)[1][mode], case.positions)
-    else:
-        call = case.sinr(xlsim.ZF())
+    call = getattr(importlib.import_module(f"benchmarks.{module}"), maker)(*arguments)
     before = psutil.Process().memory_info().rss
     for _ in range(2):
         call()

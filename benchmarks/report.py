@@ -22,6 +22,7 @@ def main(arguments: list[str] | None = None) -> None:
         "beams": beams,
         "growth": growth,
         "memory": memory,
+        "standard": standard,
         "figures": figures,
     }
     parser = argparse.ArgumentParser(description=__doc__)
@@ -47,6 +48,10 @@ def _case(size: tuple[int, ...]) -> Any:
     from benchmarks.layers import Case
 
     return Case(*size)
+
+
+def _memory(*arguments: Any) -> tuple[float, float]:
+    return processes.in_new_process(processes.memory, *arguments)
 
 
 def speed(sizes: dict[str, Any]) -> Iterator[Row]:
@@ -97,12 +102,30 @@ def memory(sizes: dict[str, Any]) -> Iterator[Row]:
 
     columns, rows, users, batch, rounds = sizes["large"]
     size = columns, rows, users, 4 * batch, rounds
-    added, total = processes.in_new_process(processes.memory, size, None)
+    added, total = _memory("layers", "zero_forcing", size, None)
     yield f"ZF, {_case(size).title}", f"{added:,.0f} MB added, {total:,.0f} MB in all", ""
     for mode in peers.sionna_chains(_case(size).array)[1]:
-        theirs, total = processes.in_new_process(processes.memory, size, mode)
+        theirs, total = _memory("layers", "zero_forcing", size, mode)
         measured = f"{theirs:,.0f} MB added, {total:,.0f} MB in all"
         yield f"Sionna, {mode}", measured, f"ours adds {added / theirs:.2f} of that"
+
+
+def standard(sizes: dict[str, Any]) -> Iterator[Row]:
+    from benchmarks.standard import BATCH, call
+    from xlsim.study.figures._timing import side_by_side
+
+    panel, large = ((24, 32), (50, 50)) if sizes is SIZES else ((4, 2), (4, 4))
+    seconds = side_by_side(
+        {who: call(who, *panel) for who in ("xlsim", "Sionna")}, sizes["large"][4]
+    )
+    added = {who: _memory("standard", "call", who, *panel)[0] for who in seconds}
+    for who, time in seconds.items():
+        name = f"{who}, UMi on {panel[0]} x {panel[1]} x 2"
+        longer, larger = time / seconds["xlsim"], added[who] / max(added["xlsim"], 1)
+        ratios = f"{longer:.1f} x our time, {larger:.1f} x our memory"
+        yield name, f"{1e3 * time / BATCH:.0f} ms, {added[who]:,.0f} MB added", ratios
+    total = _memory("standard", "call", "xlsim", *large)[1]
+    yield f"xlsim, on {large[0]} x {large[1]} x 2", f"{total:,.0f} MB in all", ""
 
 
 def figures(sizes: dict[str, Any]) -> Iterator[Row]:

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from xlsim.channel.geometric import NearFieldChannel as NearFieldChannel
     from xlsim.channel.geometric import PlaneWaveChannel as PlaneWaveChannel
     from xlsim.channel.scatterers import Scatterers as Scatterers
+    from xlsim.channel.standard.layer import TR38901Channel as TR38901Channel
     from xlsim.channel.visibility import VisibilityRegions as VisibilityRegions
     from xlsim.core.ops import compile as compile
     from xlsim.core.ops import to_numpy as to_numpy
@@ -37,6 +38,8 @@ if TYPE_CHECKING:
     from xlsim.estimation.pursuit import OMP as OMP
     from xlsim.estimation.pursuit import SOMP as SOMP
     from xlsim.estimation.wavefront import WavefrontFit as WavefrontFit
+    from xlsim.geometry.areas import HallUsers as HallUsers
+    from xlsim.geometry.areas import SectorUsers as SectorUsers
     from xlsim.geometry.array import URA as URA
     from xlsim.geometry.free import Array as Array
     from xlsim.geometry.users import ClusteredUsers as ClusteredUsers

@@ -162,6 +162,18 @@ class Downlink(Model):
             return in_pieces(self._score, size, **arguments, first_drop=first_drop)
         return self._score(**arguments, first_drop=first_drop)
 
+    def compiled_in_parts(self, compile: Any) -> Any:
+        """For ``xlsim.compile``: a channel that cannot be compiled runs before the rest."""
+        if getattr(self.channel, "compilable", True):
+            return None
+        rest = compile(self.__call__)
+
+        def call(positions: Any = None, groups: Any = None, *, h: Any = None, **more: Any) -> Any:
+            h = self._true_channel(positions, h, more.get("first_drop"))
+            return rest(positions, groups, h=h, **more)
+
+        return call
+
     def _score(self, **arguments: Any) -> dict[str, Tensor]:
         sent = self.transmission(**arguments)
         schedule = sent.schedule

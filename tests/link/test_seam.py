@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from xlsim.core import ops
+from xlsim.core import ops, sionna
 from xlsim.link import seam
 
 
@@ -24,7 +24,7 @@ from xlsim.link import seam
 )
 def test_a_sionna_that_does_not_fit_gets_the_cure(version, backend, cure):
     with pytest.raises(ImportError, match=cure):
-        seam.check_version(version, backend)
+        sionna.check_version(version, backend)
 
 
 @pytest.mark.parametrize(

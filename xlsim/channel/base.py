@@ -17,6 +17,12 @@ saveable(URA)
 saveable(Array)
 
 
+_BUILT_ON = (
+    *(("propagate", "moved"), ("propagate", "paths"), ("paths", "antenna_paths")),
+    ("antenna_paths", "paths_over_time"),
+)
+
+
 class Paths(NamedTuple):
     """The paths of a channel, the direct one first. Each field is [B, U, paths, M].
 
@@ -47,7 +53,7 @@ class Channel(RandomPart):
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         # Each of these builds on those before it, and a parent's would ignore the new one.
-        for new, later in (("propagate", "paths"), ("paths", "antenna_paths")):
+        for new, later in _BUILT_ON:
             if new in vars(cls) and later not in vars(cls):
                 setattr(cls, later, getattr(Channel, later))
 
@@ -77,6 +83,12 @@ class Channel(RandomPart):
             elements=self.array.num_elements,
         )
 
+    def moved(self, positions: Any, shifts: Any, first_drop: Any = None) -> Tensor:
+        """The channel of users who were dropped at ``positions``, and have moved by ``shifts``."""
+        positions = tensors.as_positions(positions)
+        shifts = tensors.as_positions(shifts, positions, "shifts")
+        return self(positions + shifts, first_drop=first_drop)
+
     def paths(self, positions: Any, velocities: Any = None, first_drop: Any = None) -> Paths:
         """The channel path by path, for users with ``velocities`` [B, U, 3] in m/s.
 
@@ -103,6 +115,19 @@ class Channel(RandomPart):
                 f"{type(self).__name__} knows no polarisation at the user; give user_array none"
             )
         return self.paths(positions + ops.convert(antenna.offset), velocities, first_drop)
+
+    def paths_over_time(
+        self, antenna: Antenna | None, positions: Any, velocities: Any, times: Tensor, first: Any
+    ) -> tuple[Tensor, Tensor]:
+        """Gains [B, U, paths, M, T or 1] at ``times`` [T], and the lengths, from drop ``first``."""
+        if antenna is not None:
+            gain, length, rate = self.antenna_paths(antenna, positions, velocities, first)
+        else:
+            gain, length, rate = self.paths(positions, velocities)
+        if rate is None:
+            return gain[..., None], length
+        doppler = -ops.cast(rate, "float64") / self.array.wavelength
+        return gain[..., None] * ops.phasor(doppler[..., None] * times, self.real_dtype), length
 
     def _checked(self, positions: Any) -> Tensor:
         positions = tensors.as_positions(positions)

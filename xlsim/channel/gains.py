@@ -1,38 +1,42 @@
-"""Power gains of a path: free-space loss and the pattern of an element."""
+"""Power gains of a path: free-space loss and the pattern of an element.
+
+Each law takes the path's vector as its element sees it, and the length of that.
+"""
 
 import math
+from typing import Any
 
-from xlsim.channel.waves import Vector, Wavefront, dot
+from xlsim.channel.waves import Vector, dot
 from xlsim.core import ops
 from xlsim.core.ops import Tensor
 from xlsim.geometry.angles import coordinates, direction
 from xlsim.geometry.base import AntennaArray
 
 
-def free_space(array: AntennaArray, front: Wavefront) -> Tensor:
+def free_space(array: AntennaArray, seen: Vector, distance: Tensor) -> Tensor:
     """``(wavelength / (4 pi r))^2``."""
-    return (array.wavelength / (4 * math.pi)) ** 2 / (front.distance * front.distance)
+    return (array.wavelength / (4 * math.pi)) ** 2 / (distance * distance)
 
 
-def projected_aperture(array: AntennaArray, front: Wavefront) -> Tensor:
+def projected_aperture(array: AntennaArray, seen: Vector, distance: Tensor) -> Tensor:
     """``4 pi A cos(incidence) / wavelength^2`` for an element of area A; zero behind it."""
     broadside = 4 * math.pi * array.element_area / array.wavelength**2
-    return broadside * ops.maximum(_seen_by_elements(array, front)[0], 0.0) / front.distance
+    return broadside * ops.maximum(seen[0], 0.0) / distance
 
 
-def tr38901(array: AntennaArray, front: Wavefront) -> Tensor:
+def tr38901(array: AntennaArray, seen: Vector, distance: Tensor) -> Tensor:
     """The element of 3GPP TR 38.901, table 7.3-1: 8 dBi, 65 degrees wide, at most 30 dB down."""
-    azimuth, elevation = direction(*_seen_by_elements(array, front))
+    azimuth, elevation = direction(*seen)
     loss_db = 12 * (azimuth * azimuth + elevation * elevation) / math.radians(65) ** 2
     return ops.exp(math.log(10) / 10 * (8 - ops.minimum(loss_db, 30.0)))
 
 
-def _seen_by_elements(array: AntennaArray, front: Wavefront) -> Vector:
+def seen_by_elements(array: Any, vector: Vector) -> Vector:
     """The vector of each path in the frame of its element."""
     if (axes := array.element_axes).ndim == 2:
-        return front.vector
-    axes = ops.convert(axes, ops.dtype(front.distance))
-    ahead, side, up = (dot(front.vector, coordinates(axes[..., i])) for i in range(3))
+        return vector
+    axes = ops.convert(axes, ops.dtype(vector[0]))
+    ahead, side, up = (dot(vector, coordinates(axes[..., i])) for i in range(3))
     return ahead, side, up
 
 

@@ -122,7 +122,8 @@ class GeometricChannel(Channel):
         """[B, N, M]: ``sqrt(gain) exp(-j 2 pi r / wavelength)``, before any polarisation."""
         h = ops.phasor(front.path_length * (-1 / self.array.wavelength), self.real_dtype)
         laws = [gains.free_space if self.path_loss else None, gains.PATTERNS[self.pattern]]
-        if factors := [law(self.array, front) for law in laws if law]:
+        seen = gains.seen_by_elements(self.array, front.vector) if laws[1] else front.vector
+        if factors := [law(self.array, seen, front.distance) for law in laws if law]:
             h = ops.scale(h, ops.root(ops.cast(math.prod(factors), self.real_dtype)))
         return front.flatten(h, self.array)
 

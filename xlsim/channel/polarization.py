@@ -52,6 +52,11 @@ def sphere_axes(axes: np.ndarray, vector: Vector) -> tuple[Vector, Vector]:
     return _cross(phi, along), phi
 
 
+def aperture_axes(axes: np.ndarray) -> tuple[Vector, Vector]:
+    """Those two at broadside, which an aperture's current follows."""
+    return coordinates(ops.convert(-axes[..., 2])), coordinates(ops.convert(axes[..., 1]))
+
+
 def slanted(theta: Vector, phi: Vector, slant: Any) -> Vector:
     """``cos(slant) theta + sin(slant) phi``: model 2 of TR 38.901, clause 7.3.2."""
     cos, sin = (ops.convert(part(np.radians(slant))) for part in (np.cos, np.sin))
@@ -66,10 +71,7 @@ def element_fields(array: AntennaArray, front: Wavefront, is_aperture: bool) -> 
     rest.
     """
     axes = array.element_axes
-    if is_aperture:
-        theta, phi = (coordinates(ops.convert(x)) for x in (-axes[..., 2], axes[..., 1]))
-    else:
-        theta, phi = sphere_axes(axes, front.vector)
+    theta, phi = aperture_axes(axes) if is_aperture else sphere_axes(axes, front.vector)
     return [slanted(theta, phi, slant) for slant in array.slants]
 
 

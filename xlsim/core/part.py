@@ -13,6 +13,11 @@ from xlsim.core.randomness import Draws, DropCounter
 class Part(Layer):
     """A layer whose subclass writes one method, which is given the extras that it names."""
 
+    @classmethod
+    def edition(cls) -> str | None:
+        """What decides its numbers from outside, such as a library's tables. A folder holds one."""
+        return None
+
     def _maybe_build(self, call_spec: Any) -> None:
         """Leave the building to ``_invoke``: Keras does not see the shape of a NumPy array."""
         if not type(self).call.__module__.startswith("xlsim."):

@@ -223,6 +223,7 @@ Flag = Annotated[bool, Switch()]
 Count = Annotated[int, Integer()]
 Seed = Annotated[int, Integer(at_least=0)]
 Length = Annotated[float, Number("m", above=0)]
+Share = Annotated[float, Number(at_least=0, at_most=1)]
 Level = Annotated[float, Number("dB", at_least=-300, at_most=300)]  # what float32 can hold
 Axis = Annotated[str, Choice("elevation", "azimuth")]
 Regularization = Annotated[float | str | None, WordOr("mmse", Number(at_least=0))]

@@ -12,7 +12,6 @@ import numpy as np
 from scipy.special import chdtri
 
 from xlsim.channel import gains
-from xlsim.channel.waves import Wavefront
 from xlsim.core import ops
 from xlsim.core.ops import Tensor
 from xlsim.estimation import spherical
@@ -100,7 +99,7 @@ def _amplitude(factor: Any, waves: Waves, seen: Aperture) -> Tensor:
         for i, axis in enumerate(seen.basis.T)
     )
     distance = ops.sqrt(x * x + y * y + z * z + 1e-4)
-    gain = factor(seen, Wavefront(distance, (x, y, z), distance))
+    gain = factor(seen, gains.seen_by_elements(seen, (x, y, z)), distance)
     gain = gain * (4 * np.pi / seen.wavelength) ** 2 if factor is gains.free_space else gain
     return ops.root(gain)
 

@@ -1,4 +1,4 @@
-"""xlsim inside Sionna's link-level chains. This package alone imports Sionna."""
+"""xlsim inside Sionna's link-level chains."""
 
 from xlsim.link.adaptation import LinkAdaptation
 from xlsim.link.channel import ApplyStaticChannel, ChannelModel

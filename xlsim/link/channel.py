@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from xlsim.channel.base import Paths
+from xlsim.channel.base import Channel
 from xlsim.channel.polarization import antennas_of
 from xlsim.core import checks, ops
 from xlsim.core.ops import Tensor
@@ -83,34 +83,33 @@ class ChannelModel(phy.channel.ChannelModel):
         self._warn_of_late_arrivals(sampling_frequency)
         self.positions, self.clusters = drops.draw(self._users, batch_size)
         velocities = self._velocities_like(self.positions)
-        links = [self._link(channel, self.positions, velocities) for channel in self._channels]
-        gains, length, rate = (_side_by_side(parts) for parts in zip(*links, strict=True))
-        delays, gains = ops.cast(length / SPEED_OF_LIGHT, first.real_dtype), gains[..., None]
-        if rate is None:
-            return ops.broadcast_to(gains, (*ops.shape(delays), num_time_steps)), delays
         times = ops.arange(num_time_steps, "float64") / ops.convert(sampling_frequency, "float64")
-        doppler = -ops.cast(rate, "float64") / first.array.wavelength
-        return gains * ops.phasor(doppler[..., None] * times, first.real_dtype), delays
+        links = [self._link(x, self.positions, velocities, times) for x in self._channels]
+        gains, length = (_side_by_side(parts) for parts in zip(*links, strict=True))
+        delays = ops.cast(length / SPEED_OF_LIGHT, first.real_dtype)
+        return ops.broadcast_to(gains, (*ops.shape(delays), num_time_steps)), delays
 
-    def _link(self, channel: Any, positions: Tensor, velocities: Tensor | None) -> Paths:
-        """One transmitter's paths, each field as Sionna's [B, U, A, 1, M, P]."""
-        if self._antennas is None:
-            each = [channel.paths(positions, velocities)]
-        else:  # the antennas of a user share the random numbers of its drop
-            first = channel.counter(ops.shape(positions)[0])[0] if channel.is_random else None
-            each = [channel.antenna_paths(x, positions, velocities, first) for x in self._antennas]
+    def _link(
+        self, channel: Any, positions: Tensor, velocities: Tensor | None, times: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """One transmitter's gains [B, U, A, 1, M, P, T or 1], and its lengths without that axis."""
+        first = None
+        if self._antennas and getattr(channel, "is_random", False):  # they share their drop
+            first = channel.counter(ops.shape(positions)[0])[0]
+        # A layer that only has paths() serves too.
+        over_time = getattr(type(channel), "paths_over_time", Channel.paths_over_time)
+        antennas = self._antennas or [None]
+        each = [over_time(channel, x, positions, velocities, times, first) for x in antennas]
 
         def arranged(parts: tuple[Tensor, ...]) -> Tensor:
             x = parts[0] if len(parts) == 1 else ops.concatenate(parts, 2)
-            x = ops.reshape(x, (-1, x.shape[1], len(parts), 1, *parts[0].shape[2:]))
-            return ops.swapaxes(channel.array.to_sionna(x))
+            x = ops.reshape(x, (-1, x.shape[1], len(parts), 1, *ops.shape(parts[0])[2:]))
+            return ops.swapaxes(channel.array.to_sionna(x, axis=5), 4, 5)
 
-        gain, length, rate = (
-            None if x[0] is None else arranged(x) for x in zip(*each, strict=True)
-        )
+        gain, length = map(arranged, zip(*each, strict=True))
         if self._normalize_delays:
             length = length - ops.min(length, (2, 4, 5), keepdims=True)
-        return Paths(gain, length, rate)
+        return gain, length
 
     def _velocities_like(self, positions: Tensor) -> Tensor | None:
         if self._velocities is None:
@@ -176,12 +175,13 @@ def _antennas(user_array: Any, array: AntennaArray) -> list[Any] | None:
 
 
 def _side_by_side(links: tuple[Tensor, ...]) -> Tensor:
-    """Join [B, U, A, 1, M, P] along the transmitters. Those with fewer paths get empty ones."""
-    if len(links) == 1 or links[0] is None:
+    """Join [B, U, A, 1, M, P, ...] along the transmitters. Fewer paths are filled with zeros."""
+    if len(links) == 1:
         return links[0]
-    paths = np.arange(max(x.shape[-1] for x in links))
+    paths = np.arange(max(x.shape[5] for x in links))
+    column = paths.reshape(-1, *[1] * (len(links[0].shape) - 6))
     padded = (
-        ops.keep(ops.take(x, paths % x.shape[-1], -1), ops.convert(paths < x.shape[-1]))
+        ops.keep(ops.take(x, paths % x.shape[5], 5), ops.convert(column < x.shape[5]))
         for x in links
     )
     return ops.concatenate(list(padded), 3)

@@ -1,49 +1,5 @@
-"""The one door to Sionna: version 1.2 on TensorFlow, version 2 on PyTorch.
+"""Sionna, for the blocks of this package. Importing it fails with the cure if none fits."""
 
-Both versions name their blocks alike, so the rest of the package is written once.
-"""
+from xlsim.core import sionna
 
-import importlib
-from typing import Any
-
-from xlsim.core.ops import BACKEND
-
-# Keras back end -> (oldest Sionna that fits, our extra, its pip requirement)
-_FITTING = {
-    "tensorflow": ((1, 2, 2), "sionna", "sionna-no-rt>=1.2.2,<2"),
-    "torch": ((2, 2), "sionna2", "sionna-no-rt>=2.2,<3"),
-}
-
-
-def check_version(version: str | None, backend: str) -> None:
-    """Raise ImportError, with the cure, unless Sionna `version` (None: absent) fits `backend`."""
-    oldest, extra, requirement = _FITTING[backend]
-    install = f'`pip install "{requirement}"` (in a clone of xlsim: `pip install ".[{extra}]"`)'
-    if version is None:
-        raise ImportError(f"xlsim.link needs Sionna. Install it with {install}.")
-    release = tuple(int(part) for part in version.split(".")[:3] if part.isdigit())
-    if release[0] == oldest[0] and release >= oldest:
-        return
-    for other, (other_oldest, _, _) in _FITTING.items():
-        if other != backend and release[0] == other_oldest[0]:
-            raise ImportError(
-                f"Sionna {version} runs on {other}, but Keras runs on {backend}. Either set "
-                f"KERAS_BACKEND={other} before starting Python, or replace Sionna with {install}."
-            )
-    raise ImportError(f"xlsim.link does not work with Sionna {version}. Replace it with {install}.")
-
-
-def _installed_version() -> str | None:
-    """Read the version from the top package, which loads neither TensorFlow nor PyTorch."""
-    try:
-        package = importlib.import_module("sionna")
-    except ModuleNotFoundError as error:
-        if error.name != "sionna":
-            raise
-        return None
-    # The ray tracer alone, or the remains of an uninstall, leave a package with no version.
-    return getattr(package, "__version__", None)
-
-
-check_version(_installed_version(), BACKEND)
-phy: Any = importlib.import_module("sionna.phy")
+phy = sionna.load("xlsim.link")

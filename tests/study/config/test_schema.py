@@ -44,7 +44,7 @@ def test_every_public_part_has_a_name_in_configs():
     public = [x for x in map(xlsim.__getattr__, dir(xlsim)) if isinstance(x, type)]
     parts = {x for x in public if issubclass(x, bases)} - set(bases)
     assert set(map(catalogue.load, PARTS)) == parts
-    assert list(catalogue.built_in("Channel")) == ["near_field", "plane_wave"]
+    assert list(catalogue.built_in("Channel")) == ["near_field", "plane_wave", "tr38901"]
 
 
 @pytest.mark.parametrize("path", [*PARTS, "xlsim.Scatterers", "tests.own_parts.Ring"])
@@ -230,5 +230,5 @@ def test_every_key_is_documented():
         *map(outline, PARTS + others),
     ]
     keys = {key for kind in kinds for key in constructors.parameters(kind)} - {"rule"}
-    text = DOCS.read_text("utf-8") + DOCS.with_name("files.md").read_text("utf-8")
+    text = "".join(DOCS.with_stem(x).read_text("utf-8") for x in ("configs", "files", "standard"))
     assert keys - set(re.findall(r"(\w+)`", text)) == set()

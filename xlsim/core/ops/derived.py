@@ -73,8 +73,15 @@ def normalise(z: Tensor) -> Tensor:
 
 def phasor(turns: Tensor, real_dtype: str, is_cheap: bool = False) -> Tensor:
     """``exp(2 pi j turns)``. Whole turns are dropped before the precision is lowered."""
+    return ops.complex(*circle(turns, real_dtype, is_cheap))
+
+
+def circle(
+    turns: Tensor, dtype: str | None = None, is_cheap: bool = False
+) -> tuple[Tensor, Tensor]:
+    """The two parts of ``phasor``."""
     fraction = turns - ops.stop_gradient(ops.floor(turns + 0.5))
-    return ops.unit_circle(cast(fraction, real_dtype), is_cheap)
+    return ops.unit_circle(ops.convert(fraction, dtype), is_cheap)
 
 
 def eye(size: int, dtype: str = "bool") -> Tensor:

@@ -159,11 +159,12 @@ def scale(z: Tensor, factor: Tensor) -> Tensor:
     return complex(real(z) * factor, imag(z) * factor)
 
 
-def unit_circle(turns: Tensor, is_cheap: bool = False) -> Tensor:
-    """``exp(2 pi j turns)`` for ``turns`` in [-1/2, 1/2]. Cheap ones are not worth storing."""
+def unit_circle(turns: Tensor, is_cheap: bool = False) -> tuple[Tensor, Tensor]:
+    """Cosine and sine of ``turns`` in [-1/2, 1/2]. Cheap turns are not worth storing."""
     if turns.dtype == tf.float32 and is_compiling():
-        return complex(*polynomials.cos_and_sin(turns if is_cheap else stored(turns)[0]))
-    return complex(cos(2 * np.pi * turns), sin(2 * np.pi * turns))
+        return polynomials.cos_and_sin(turns if is_cheap else stored(turns)[0])
+    angle = 2 * np.pi * turns
+    return cos(angle), sin(angle)
 
 
 def slope_angle(rise: Tensor, run: Tensor) -> Tensor:
@@ -295,6 +296,8 @@ def compile(function: Callable[..., Any]) -> Callable[..., Any]:
 
     It is compiled anew for each shape of its arrays and each value of its other arguments.
     """
+    if found := getattr(function, "compiled_in_parts", lambda _: None)(compile):
+        return found
     compiled = tf.function(function, jit_compile=True, autograph=False)
 
     def call(*args: Any, **kwargs: Any) -> Any:
@@ -304,3 +307,31 @@ def compile(function: Callable[..., Any]) -> Callable[..., Any]:
         return compiled(*args, **kwargs)
 
     return call
+
+
+kernel = compile  # for pure arithmetic that eager code calls many times with one shape
+graph = tf.function  # for another library's many small steps
+
+
+def on_host(owner: str, function: Callable[..., tuple], inputs: tuple, results: list) -> tuple:
+    """Run ``function(*inputs)`` eagerly, even in a graph. ``results`` are (shape, type) pairs."""
+    if is_eager():
+        return function(*inputs)
+    if is_compiling():
+        raise ValueError(
+            f"{owner} cannot run under XLA. Give xlsim.compile the Downlink itself, or call "
+            f"{owner} outside the compiled function and pass h=; a plain tf.function works too."
+        )
+    found = tf.py_function(function, inputs, [dtype for _, dtype in results])
+    return tuple(tf.ensure_shape(x, shape) for x, (shape, _) in zip(found, results, strict=True))
+
+
+class Generator:
+    """The back end's own kind of random generator, to stand in for that of another library."""
+
+    def __init__(self) -> None:
+        with eagerly():
+            self.native = tf.random.Generator.from_seed(0, alg="philox")
+
+    def start(self, key: int) -> None:
+        self.native.reset(np.array([0, 0, key], np.int64))

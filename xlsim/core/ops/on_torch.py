@@ -137,9 +137,9 @@ def shift_right(x: Tensor, bits: int) -> Tensor:
     return (x >> bits) & ((1 << (64 - bits)) - 1)
 
 
-def unit_circle(turns: Tensor, is_cheap: bool = False) -> Tensor:
+def unit_circle(turns: Tensor, is_cheap: bool = False) -> tuple[Tensor, Tensor]:
     angle = 2 * np.pi * turns
-    return complex(cos(angle), sin(angle))
+    return cos(angle), sin(angle)
 
 
 def matmul(a: Tensor, b: Tensor, transpose_b: bool = False) -> Tensor:
@@ -214,3 +214,22 @@ def assert_in_graph(ok: Tensor, message: str) -> None:
 def compile(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile ``function`` with XLA on TensorFlow; on PyTorch, return it as it is."""
     return function
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    return function
+
+
+graph = kernel
+
+
+def on_host(owner: str, function: Callable[..., tuple], inputs: tuple, results: list) -> tuple:
+    return function(*inputs)
+
+
+class Generator:
+    def __init__(self) -> None:
+        self.native = torch.Generator(_DEVICE)
+
+    def start(self, key: int) -> None:
+        self.native.manual_seed(key)

@@ -14,7 +14,7 @@ import xlsim
 from xlsim.core.digests import data_digest
 from xlsim.study.results.store import Store
 from xlsim.study.run.chunks import Arrays, simulate
-from xlsim.study.run.parts import changed
+from xlsim.study.run.parts import changed, editions
 from xlsim.study.run.plan import Job, Plan, Point
 
 # Where the fingerprints agree, two drops at a few points. Elsewhere many drops, at every point.
@@ -56,6 +56,7 @@ def assign_blocks(record: dict[str, Any], jobs: list[Job]) -> list[str]:
 
 def verify(plan: Plan, store: Store, record: dict[str, Any], erratic: set[str]) -> None:
     """Raise ValueError unless today's code gives the stored results that a study would use."""
+    _record_editions(plan, store, record)
     tried = Counter[str]()
     for point in plan.points:
         trials: dict[range, list[str]] = {}
@@ -76,6 +77,17 @@ def verify(plan: Plan, store: Store, record: dict[str, Any], erratic: set[str]) 
                         raise _refusal(
                             store, names[place], f"{cause}{point.label and ' at '}{point.label}"
                         )
+
+
+def _record_editions(plan: Plan, store: Store, record: dict[str, Any]) -> None:
+    """Refuse other tables even for a new scheme or point, which has no stored drop to compare."""
+    parts = (x for point in plan.points for x in point.config.parts(*point.config.schemes.values()))
+    for name, edition in editions(parts).items():
+        if (before := record.setdefault("editions", {}).setdefault(name, edition)) != edition:
+            raise ValueError(
+                f"{store.folder} holds results of {name} with {before}, and this run has "
+                f"{edition}; use the same back end and Sionna, or choose another --out"
+            )
 
 
 def _compare(store: Store, record: dict[str, Any], point: Point, name: str) -> bool:

@@ -1,5 +1,6 @@
 """Make a study's parts ready: each of the user's becomes one object, and all get a fingerprint."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,18 @@ def current_code(part: Spec) -> Any:
 
     root = part.instance if part.is_own else catalogue.load(str(part.source))
     return fingerprint(type(root).__name__, root, Downlink)
+
+
+def editions(parts: Iterable[Spec]) -> dict[str, str]:
+    """Return the edition of each class that has one, also of those within the user's parts."""
+    from xlsim.core.part import Part
+    from xlsim.core.weights import inside
+
+    kinds = set[type]()
+    for part in parts:
+        layers = [part.instance, *inside(part.instance)] if part.is_own else []
+        kinds |= {*map(type, layers)} or {catalogue.load(str(part.source))}
+    return {x.__name__: text for x in kinds if issubclass(x, Part) and (text := x.edition())}
 
 
 def examine(plan: Plan) -> set[str]:

@@ -1,0 +1,21 @@
+# UMi at 7 GHz, on a panel that grows from 0.3 to 5.5 m in width. All users are outdoors.
+array: {num_vertical: 32, carrier_frequency: 7 GHz, position: [0, 0, 10], orientation: [0, 10, 0]}
+users: {model: sector, num_users: 10}
+channel: tr38901
+tx_power: 44 dBm
+bandwidth: 100 MHz
+noise_figure_db: 9
+schemes:
+  zf: {precoder: zf}
+  mzf_aligned: {precoder: mzf, grouping: greedy, align_rows: true}
+  tzf: {precoder: tzf}
+  szf_4: {precoder: szf, rank: 4}
+  mrt: {precoder: mrt}
+  fit:
+    precoder: zf
+    estimator: {model: wavefront_fit, elements: 200}
+  fit_scatterers:
+    precoder: zf
+    estimator: {model: wavefront_fit, elements: 200, max_scatterers: 16}
+columns: [16, 32, 64, 128, 256]
+trials: 30

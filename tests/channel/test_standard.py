@@ -1,0 +1,314 @@
+"""TR38901Channel against Sionna's own model, and a plain reading of the Release 19 clauses."""
+
+import copy
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import xlsim
+from tests.support import DOUBLE, db, values
+from xlsim.channel.standard import layer
+from xlsim.core import ops
+from xlsim.core.checks import XlsimWarning
+from xlsim.geometry.base import rotation
+
+phy = pytest.importorskip("sionna.phy")
+tr38901 = phy.channel.tr38901
+C, FREQUENCY = 299792458, 7e9
+OFF = {"near_field": False, "non_stationary": False, "absolute_delay": False}
+POSE = {"position": (0, 0, 10), "orientation": (30, 12, 5)}
+PANEL = xlsim.URA(6, 4, FREQUENCY, "3 lambda", polarization="cross", **POSE)
+ONE = xlsim.URA(1, 1, FREQUENCY, **POSE)
+USERS = values(xlsim.SectorUsers(5, array=PANEL)(2)[0])
+IS_FIRST = ops.BACKEND == "tensorflow"
+
+
+def unit(azimuth, zenith):
+    return np.stack(
+        [np.sin(zenith) * np.cos(azimuth), np.sin(zenith) * np.sin(azimuth), np.cos(zenith)], -1
+    )
+
+
+def element_field(azimuth, zenith, slant):
+    """Equations 7.1-7, 7.1-8, 7.1-11 and 7.1-15, and table 7.3-1."""
+    a, b, g = np.radians(POSE["orientation"])
+    x, y, z = unit(azimuth, zenith) @ rotation(*POSE["orientation"])
+    loss = 12 * (np.degrees(np.arctan2(y, x)) ** 2 + np.degrees(np.arcsin(z)) ** 2) / 65**2
+    psi = np.angle(
+        np.sin(g) * np.cos(zenith) * np.sin(azimuth - a)
+        + np.cos(g)
+        * (np.cos(b) * np.sin(zenith) - np.sin(b) * np.cos(zenith) * np.cos(azimuth - a))
+        + 1j * (np.sin(g) * np.cos(azimuth - a) + np.sin(b) * np.cos(g) * np.sin(azimuth - a))
+    )
+    return 10 ** ((8 - min(loss, 30)) / 20) * np.array([np.cos(psi + slant), np.sin(psi + slant)])
+
+
+def alpha(region, places):
+    """Equation 7.6-58."""
+    low, high = places.min(0), places.max(0)
+    corner, sides = np.where(region > 0, low, high), abs(region) * (high - low)
+    outside = np.linalg.norm(np.maximum(abs(places - corner) - sides, 0), axis=1)
+    return np.exp(-13 * outside / (np.linalg.norm(high - low - sides) or 1))
+
+
+def plain_channel(rays, extras, link, user):
+    """Equations 7.6-47 and 7.6-50, ray by ray."""
+    k, offsets = 2 * np.pi * FREQUENCY / C, PANEL.positions[:24] - PANEL.position
+    leg, h = user - PANEL.position, np.zeros((2, 24), complex)
+    seen = [np.sqrt(alpha(x, PANEL.places[:, 1:])) for x in extras.regions[link]]
+    factor = rays.k_factor[link] * rays.los[link]
+    towards = np.arctan2(leg[1], leg[0]), np.arccos(leg[2] / np.linalg.norm(leg))
+    for port, slant in enumerate(np.radians([-45, 45])):
+        wave = np.exp(-1j * k * np.linalg.norm(leg - offsets, axis=1))
+        h[port] = (
+            (factor / (factor + 1)) ** 0.5 * element_field(*towards, slant)[0] * wave * seen[0]
+        )
+        for n, m in np.ndindex(rays.aod.shape[1:]):
+            at, delay = (link, n, m), rays.delays[link, n]
+            if n in np.argsort(rays.powers[link])[-2:]:
+                step = 2 if 13 <= m + 1 <= 16 else m + 1 in (9, 10, 11, 12, 17, 18)
+                delay += 1.28 * step * rays.cluster_spread[link]
+            d1 = extras.scale[link, n] * (np.linalg.norm(leg) + C * (extras.excess[link] + delay))
+            source = d1 * unit(rays.aod[at], rays.zod[at])
+            wave = np.exp(1j * k * (d1 - np.linalg.norm(source - offsets, axis=1)))
+            row = np.exp(2j * np.pi * extras.phases[at][0]) * [1, rays.xpr[at] ** -0.5]
+            gain = row @ element_field(rays.aod[at], rays.zod[at], slant)
+            h[port] += (rays.powers[link, n] / 20 / (factor + 1)) ** 0.5 * gain * wave * seen[n + 1]
+    return rays.gain[link] ** 0.5 * h.ravel()
+
+
+def assert_close(found, expected, tolerance):
+    error = np.linalg.norm(values(found) - expected, axis=-1) / np.linalg.norm(expected, axis=-1)
+    assert error.max() < tolerance
+
+
+@pytest.mark.parametrize(("precision", "tolerance"), [("double", 1e-8), ("single", 1e-4)])
+def test_it_is_a_plain_reading_of_the_clauses(precision, tolerance, monkeypatch):
+    monkeypatch.setattr("xlsim.channel.standard.summing._WORTH_COMPILING", 0)
+    monkeypatch.setattr("xlsim.channel.standard.summing._PIECE_ENTRIES", 30_000)
+    channel = xlsim.TR38901Channel(PANEL, precision=precision)
+    rays, extras = channel.rays(USERS, np.arange(2))
+    assert 0 < rays.los.sum() < 10 and (extras.regions != 1).any()
+    expected = [plain_channel(rays, extras, *x) for x in enumerate(USERS.reshape(-1, 3))]
+    assert_close(channel(USERS), np.reshape(expected, (2, 5, -1)), tolerance)
+
+
+def test_given_the_same_rays_the_coefficients_are_sionnas(monkeypatch):
+    channel = xlsim.TR38901Channel(PANEL, path_loss=False, **OFF, **DOUBLE)
+    handset = xlsim.URA(2, 1, FREQUENCY, polarization="VH", orientation=(70, 20, 10))
+    users, velocities = USERS[:1], np.random.default_rng(0).normal(size=(1, 5, 3)) * 9
+    rays, extras = channel.rays(users, np.arange(1))
+    panel = tr38901.PanelArray(
+        *(4, 6, "dual", "cross", "38.901", FREQUENCY),
+        element_vertical_spacing=3,
+        element_horizontal_spacing=3,
+        **DOUBLE,
+    )
+    receiver = tr38901.PanelArray(1, 2, "dual", "VH", "omni", FREQUENCY, **DOUBLE)
+
+    def links(x):
+        return ops.convert(x[None, None])
+
+    leg = users[0] - PANEL.position
+    distance = np.linalg.norm(leg, axis=-1)
+    azimuth, zenith = np.arctan2(leg[:, 1], leg[:, 0]), np.arccos(leg[:, 2] / distance)
+    topology = tr38901.Topology(
+        *(ops.convert(velocities), "rx"),
+        *map(links, (azimuth + np.pi, azimuth, np.pi - zenith, zenith, rays.los)),
+        links(-distance if IS_FIRST else distance),  # Sionna 1.2 has the opposite sign
+        ops.convert(np.radians([[PANEL.orientation]])),
+        ops.convert(np.radians([[handset.orientation] * 5])),
+    )
+    names = "delays", "powers", "aoa", "aod", "zoa", "zod", "xpr"
+    theirs = tr38901.Rays(*(links(getattr(rays, name)) for name in names))
+    generator = tr38901.ChannelCoefficientsGenerator(FREQUENCY, panel, receiver, True, **DOUBLE)
+    found = generator(
+        3, 1e3, links(rays.k_factor), theirs, topology, links(rays.cluster_spread), True
+    )
+    gains, delays, phases = (x[0, 0] for x in values(found[:3]))
+    same = extras._replace(phases=phases.reshape(extras.phases.shape) / (2 * np.pi))
+    monkeypatch.setattr(layer, "draw_extras", lambda *_: same)
+
+    model = xlsim.link.ChannelModel(channel, users, velocities, user_array=handset)
+    a, tau = (x[0, :, :, 0] for x in values(model(1, 3, 1e3)))
+    for offset in (0, 3e7):  # the taps come in another order
+        ours = np.einsum("uamp,uampt->uatm", np.exp(-2j * np.pi * offset * tau), a)
+        expected = np.einsum("up,upamt->uatm", np.exp(-2j * np.pi * offset * delays), gains)
+        assert_close(ours, expected, 1e-6)
+
+
+def spreads(gains, delays, departures):
+    """Coupling loss and delay spread from taps [links, taps], and the rays' azimuth spread."""
+    power = abs(gains) ** 2
+    share = power / power.sum(1, keepdims=True)
+    late = delays - (share * delays).sum(1, keepdims=True)
+    return db(power.sum(1)), (share * late**2).sum(1), abs(departures)
+
+
+@pytest.mark.parametrize("scenario", ["umi", "uma"])
+def test_switched_off_it_has_the_distributions_of_sionnas_model(scenario):
+    height = {"umi": 10, "uma": 25}[scenario]
+    array = xlsim.URA(1, 1, FREQUENCY, position=(0, 0, height))
+    users = values(xlsim.SectorUsers(20, scenario, indoor=0.5)(40)[0])
+    channel = xlsim.TR38901Channel(array, scenario, indoor=0.5, **OFF, **DOUBLE)
+    gain, length, _ = channel.paths(users)
+    rays, _ = channel.rays(users, np.arange(40))
+    mean = (rays.powers * np.exp(1j * rays.aod).mean(-1)).sum(-1)
+    ours = spreads(*(values(x).reshape(800, -1) for x in (gain, length / C)), mean)
+
+    phy.config.seed = 3
+    panels = [tr38901.PanelArray(1, 1, "single", "V", x, FREQUENCY) for x in ("omni", "38.901")]
+    model = {"umi": tr38901.UMi, "uma": tr38901.UMa}[scenario](
+        FREQUENCY, "low", *panels, "downlink"
+    )
+    mast, at = (ops.convert(x, "float32") for x in ([[[0, 0, height]]] * 40, users))
+    indoor = ops.convert(np.tile(np.arange(20) % 2 == 0, (40, 1)))
+    model.set_topology(at, mast, 0 * at, 0 * mast, 0 * at, indoor)
+    model._return_rays = True
+    a, tau, rays = model(1, 1.0)
+    mean = (values(rays.powers) * np.exp(1j * values(rays.aod)).mean(-1)).sum(-1).ravel()
+    theirs = spreads(*(values(x).reshape(800, -1) for x in (a, tau)), mean)
+    assert max(stats.ks_2samp(x, y).statistic for x, y in zip(ours, theirs, strict=True)) < 0.08
+
+
+@pytest.mark.parametrize(
+    ("scenario", "k1", "beta", "excess", "probability", "share"),
+    [
+        ("umi", 2, (1.53, 1.42), (-7.5, 0.5), 0.49, (0.12, 0.48, 50, 0.001)),
+        ("uma", 2, (1.93, 1.33), (-7.4, 0.2), 0.553, (0.15, 0.45, 33, 0.0015)),
+        ("inh", 4, (1.25, 1.27), (-8.6, 0.1), 0.31, (0, 0.6, 1, 0.0011)),
+        ("inf_dh", 4, (1.38, 1.26), (-7.5, 0.4), 0.32, (0, 0.57, 1, 0.002)),
+    ],
+)
+def test_the_draws_have_the_distributions_of_the_tables(
+    scenario, k1, beta, excess, probability, share
+):
+    height = {"umi": 10, "uma": 25, "inh": 3, "inf_dh": 8}[scenario]
+    array, is_hall = xlsim.URA(1, 1, FREQUENCY, position=(0, 0, height)), scenario[0] == "i"
+    if is_hall and IS_FIRST:
+        with pytest.raises(ImportError, match="sionna2"):
+            xlsim.TR38901Channel(array, scenario)
+        return
+    users = values((xlsim.HallUsers if is_hall else xlsim.SectorUsers)(20, scenario)(50)[0])
+    rays, extras = xlsim.TR38901Channel(array, scenario).rays(users, np.arange(50))
+    by_power = np.take_along_axis(extras.scale, np.argsort(-rays.powers), 1)
+    assert (by_power[:, :k1] == 1).all() and not extras.excess[rays.los].any()
+    assert stats.kstest(by_power[:, k1:].ravel(), stats.beta(*beta).cdf).statistic < 0.015
+    found = np.log10(extras.excess[~rays.los])
+    assert stats.kstest(found, stats.norm(*excess).cdf).statistic < 0.09
+
+    is_there = extras.powers > 0
+    is_limited = (extras.regions != 1).any(-1) & is_there
+    assert is_limited.sum() / is_there.sum() == pytest.approx(probability, abs=0.025)
+    (a, b, r, variance), regions = share, extras.regions[is_limited]
+    below = db((extras.powers.max(1, keepdims=True) + 0 * extras.powers)[is_limited])
+    area = abs(regions.prod(-1))
+    delta = area - a * np.exp(-(below - db(extras.powers[is_limited])) / r) - b
+    assert stats.kstest(delta, stats.norm(0, variance**0.5).cdf).statistic < 0.03
+    assert stats.kstest((abs(regions[:, 0]) - area) / (1 - area), "uniform").statistic < 0.03
+    assert_allclose((regions > 0).mean(0), 0.5, atol=0.03)
+
+
+def test_the_far_corner_of_a_limited_cluster_is_56_db_down():
+    channel = xlsim.TR38901Channel(PANEL, **DOUBLE)
+    whole = xlsim.TR38901Channel(PANEL, non_stationary=False, **DOUBLE)
+    limited, gains = (values(x.paths(USERS).gain) for x in (channel, whole))
+    ratio = abs(limited[gains.all(-1)] / gains[gains.all(-1)]) ** 2
+    assert set(db(ratio.min(-1)).round(2)) == {0, -56.46}
+
+
+def test_a_small_array_meets_plane_waves_and_a_large_one_does_not():
+    def gap(spacing):
+        array = xlsim.URA(2, 2, FREQUENCY, spacing, **POSE)
+        near, far = (xlsim.TR38901Channel(array, near_field=x, **DOUBLE) for x in (True, False))
+        near, far = values([near(USERS), far(USERS)])
+        return (np.linalg.norm(near - far, axis=-1) / np.linalg.norm(far, axis=-1)).max()
+
+    assert gap("1 mm") < 1e-4 and gap("2 m") > 0.5
+
+
+def test_the_direct_path_is_the_near_field_channels_for_every_antenna():
+    array = xlsim.URA(6, 4, FREQUENCY, "9 lambda", **POSE)
+    settings = {"pattern": "isotropic", "path_loss": False, **DOUBLE}
+    channels = (
+        xlsim.TR38901Channel(array, los=True, non_stationary=False, **settings),
+        xlsim.NearFieldChannel(array, **settings),
+    )
+    handset = xlsim.URA(3, 1, FREQUENCY, "20 cm")
+    models = (xlsim.link.ChannelModel(x, USERS, user_array=handset) for x in channels)
+    (ours, delays), (exact, flight) = (values(x(2, 1, 1.0)) for x in models)
+    assert_allclose(np.angle(ours[..., 0, 0] / exact[..., 0, 0]), 0, atol=1e-8)
+    assert_allclose(delays.min(-1), flight[..., 0], atol=1.5 / C)
+
+
+def test_users_who_move_keep_their_rays():
+    channel, speed = xlsim.TR38901Channel(PANEL, los=False, **DOUBLE), 0 * USERS + [3, -2, 0]
+    gain, _, rate = values(channel.paths(USERS, speed, first_drop=0))
+    expected = (gain * np.exp(-2j * np.pi * rate * 0.01 / PANEL.wavelength)).sum(2)
+    assert_close(channel.moved(USERS, 0.01 * speed, first_drop=0), expected, 1e-9)
+
+
+def test_any_shape_and_site_gives_the_same_waves():
+    expected = values(xlsim.TR38901Channel(PANEL, **DOUBLE)(USERS))
+    shift, slants = np.array([5e5, 4e6, 0]), np.resize([-45, 45], 24)
+    pose = POSE | {"position": tuple(shift + PANEL.position)}
+    mixed = xlsim.Array(PANEL.places, FREQUENCY, polarization=slants, unit="m", **pose)
+    found = xlsim.TR38901Channel(mixed, **DOUBLE)(USERS + shift)
+    assert_close(found, expected[..., np.arange(24) + 24 * (slants > 0)], 1e-5)
+
+
+def test_a_drop_depends_on_the_seed_and_its_number_and_leaves_sionnas_generator(tmp_path):
+    users = values(xlsim.SectorUsers(5, indoor=0.8, array=PANEL)(3)[0])
+    users[:, 1, :2] = users[:, 0, :2]  # one above the other
+    model = xlsim.Downlink(
+        xlsim.TR38901Channel(PANEL, indoor=0.8, wall_loss="high"), xlsim.ZF(), noise_power=1e-12
+    )
+    phy.config.seed = 5
+    expected = values(phy.mapping.BinarySource()([64]))
+    phy.config.seed = 5
+    sinr = values(model(users)["sinr"])
+    assert_array_equal(values(phy.mapping.BinarySource()([64])), expected)
+    model.save(tmp_path / "model.keras")
+    for other in (xlsim.load_model(tmp_path / "model.keras"), copy.deepcopy(model)):
+        layer._drop.cache_clear()
+        assert_allclose(values(other(users[2:], first_drop=2)["sinr"]), sinr[2:], rtol=1e-3)
+    assert_allclose(values(xlsim.compile(model)(users, first_drop=0)["sinr"]), sinr, rtol=1e-3)
+    assert not np.allclose(values(model(users)["sinr"]), sinr, rtol=0.1)
+
+
+@pytest.mark.tensorflow
+def test_it_runs_in_a_graph_and_says_why_not_under_xla():
+    import tensorflow as tf
+
+    models = [xlsim.link.ChannelModel(xlsim.TR38901Channel(PANEL), USERS, [1, 0, 0]) for _ in "ab"]
+    assert_allclose(tf.function(lambda: models[0](2, 3, 1e3))()[0], models[1](2, 3, 1e3)[0])
+    with pytest.raises(ValueError, match="cannot run under XLA"):
+        xlsim.compile(xlsim.TR38901Channel(PANEL).__call__)(USERS)
+
+
+def test_what_lies_outside_the_standard_is_named(monkeypatch):
+    for array, message in [
+        (xlsim.URA(2, 2, 140e9, **POSE), "0.5 to 100 GHz, got 140"),
+        (xlsim.URA(2, 2, FREQUENCY), "height of 10 m, got 0 m"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            xlsim.TR38901Channel(array)
+    with pytest.warns(XlsimWarning, match="height of 25 m, got 10"):
+        xlsim.TR38901Channel(ONE, "uma")
+    with pytest.raises(ValueError, match=r"at least 0, got -8\.5 m"):
+        xlsim.TR38901Channel(ONE)([[[50, 30, -8.5]]])
+    for user, message in [
+        ([5, 3, 1.5], "10 to 5000 m"),
+        ([50, 30, 40], r"1\.5 to 22\.5 m"),
+        ([50, 30, 7.5], "same share indoor"),
+    ]:
+        with pytest.warns(XlsimWarning, match=message):
+            xlsim.TR38901Channel(ONE)([[user]])
+    with pytest.raises(ValueError, match="noise_power in watts"):
+        xlsim.Downlink(xlsim.TR38901Channel(ONE), xlsim.ZF())
+    monkeypatch.setitem(sys.modules, "sionna", None)
+    with pytest.raises(ImportError, match=r"TR38901Channel needs Sionna.*\[sionna"):
+        xlsim.TR38901Channel(ONE)

@@ -1,0 +1,56 @@
+"""The standard's channel in studies."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import xlsim
+from tests.support import values
+from xlsim.study.cli import main
+
+pytest.importorskip("sionna")
+
+SITE = {"carrier_frequency": 7e9, "position": [0, 0, 10], "orientation": [40, 5, 0]}
+KEYS = {
+    "array": {"num_horizontal": 8, "num_vertical": 6, **SITE},
+    "users": {"model": "sector", "num_users": 4},
+    "channel": "tr38901",
+    "bandwidth": "20 MHz",
+    "trials": 3,
+}
+
+
+def test_a_study_gives_the_numbers_of_the_layers_and_keeps_to_one_set_of_tables(study, monkeypatch):
+    results, array = study(**KEYS), xlsim.URA(8, 6, **SITE)
+    model = xlsim.Downlink(
+        xlsim.TR38901Channel(array), xlsim.ZF(), noise_power=xlsim.thermal_noise(20e6)
+    )
+    expected = values(model(xlsim.SectorUsers(4, array=array)(3)[0])["sinr"])
+    np.testing.assert_allclose(results.drops.sinr.sel(scheme="zf"), expected, rtol=1e-3)
+    assert "tables of Sionna" in results.metadata["editions"]["TR38901Channel"]
+
+    monkeypatch.setattr("xlsim.core.sionna.installed_version", lambda: "9.9.0")
+    with pytest.raises(ValueError, match=r"this run has the TR 38\.901 tables of Sionna 9\.9"):
+        study(**KEYS, schemes={"new": {"precoder": "rzf"}})
+
+
+def test_the_figure_scores_each_models_beams_on_the_whole_channel(tmp_path):
+    settings = (
+        "columns=[8]",
+        "array.num_vertical=4",
+        "users.num_users=3",
+        "schemes={a: {precoder: zf}}",
+    )
+    options = [word for setting in settings for word in ("--set", setting)]
+    assert main(["fig", "standard", "--out", str(tmp_path), "--trials", "2", *options]) == 0
+    rates = pd.read_csv(tmp_path / "standard" / "summary.csv").set_index(["panel", "scheme"])
+    array = xlsim.URA(8, 4, 7e9, position=(0, 0, 10), orientation=(0, 10, 0))
+    positions, _ = xlsim.SectorUsers(3)(2)
+    h, flat = (
+        values(xlsim.TR38901Channel(array, non_stationary=x)(positions)) for x in (True, False)
+    )
+    g = np.linalg.pinv(flat.astype(complex))
+    power = abs(h @ g / np.linalg.norm(g, axis=1, keepdims=True)) ** 2 * 10**1.4 / 3
+    signal = np.einsum("buu->bu", power)
+    rate = np.log2(1 + signal / (power.sum(-1) - signal + xlsim.thermal_noise(100e6, 9))).sum() / 2
+    assert rates.mean_sum_rate["delivered", "stationary"] == pytest.approx(rate, rel=1e-3)

@@ -23,6 +23,7 @@ def main(arguments: list[str] | None = None) -> None:
         "growth": growth,
         "memory": memory,
         "standard": standard,
+        "system": system,
         "figures": figures,
     }
     parser = argparse.ArgumentParser(description=__doc__)
@@ -126,6 +127,33 @@ def standard(sizes: dict[str, Any]) -> Iterator[Row]:
         yield name, f"{1e3 * time / BATCH:.0f} ms, {added[who]:,.0f} MB added", ratios
     total = _memory("standard", "call", "xlsim", *large)[1]
     yield f"xlsim, on {large[0]} x {large[1]} x 2", f"{total:,.0f} MB in all", ""
+
+
+def system(sizes: dict[str, Any]) -> Iterator[Row]:
+    import xlsim
+    from benchmarks.system import call, selection
+    from xlsim.study.figures._timing import side_by_side
+
+    users, chosen, side, slots = (200, 32, 32, 100) if sizes is SIZES else (12, 4, 4, 1)
+    seconds = side_by_side(
+        selection(xlsim.URA(*sizes["paper"][:2]), users, chosen), sizes["large"][4]
+    )
+    ratio = f"{seconds['greedy'] / seconds['all']:.2f} x ZF on all"
+    yield f"greedy picks {chosen} of {users}", f"{seconds['greedy'] / 4e-3:.1f} ms", ratio
+
+    size = side, 21 * max(users // 20, 2)
+    calls = {who: call(who, *size, slots) for who in ("xlsim", "NumPy")}
+    ours, theirs = (x().mean() for x in calls.values())
+    if not abs(ours / theirs - 1) < 0.01:
+        raise SystemExit(f"the networks' mean rates differ: {ours:.4g} and {theirs:.4g}")
+    calls["four times the slots"] = call("xlsim", *size, 4 * slots)
+    seconds = side_by_side(calls, 1)
+    yield f"**21 cells of {side**2} elements, {size[1]} users, {slots} slots**", "", ""
+    for name, time in seconds.items():
+        yield name, f"{time:.2f} s", f"{time / seconds['xlsim']:.1f} x xlsim"
+    for count in (slots, 4 * slots) if sizes is SIZES else ():
+        total = _memory("system", "call", "xlsim", *size, count)[1]
+        yield f"memory with {count} slots", f"{total:,.0f} MB in all", ""
 
 
 def figures(sizes: dict[str, Any]) -> Iterator[Row]:

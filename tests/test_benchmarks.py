@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks import layers, peers
+from benchmarks import layers, peers, system
 from tests.support import SMALL, db, downlink, drops
 from xlsim.core import ops
 
@@ -20,3 +20,8 @@ def test_the_peers_agree_with_xlsim():
 def test_a_peer_that_disagrees_stops_the_benchmark():
     with pytest.raises(SystemExit, match=r"peer differs from xlsim by 3\.01 dB"):
         layers.require_agreement("peer", np.ones(4), np.full(4, 2.0))
+
+
+def test_the_numpy_network_serves_as_xlsim_does():
+    ours, theirs = (system.call(who, 8, 63, 4)() for who in ("xlsim", "NumPy"))
+    np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-4)

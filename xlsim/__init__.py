@@ -42,6 +42,8 @@ if TYPE_CHECKING:
     from xlsim.geometry.areas import SectorUsers as SectorUsers
     from xlsim.geometry.array import URA as URA
     from xlsim.geometry.free import Array as Array
+    from xlsim.geometry.sites import HexagonalSites as HexagonalSites
+    from xlsim.geometry.sites import Sites as Sites
     from xlsim.geometry.users import ClusteredUsers as ClusteredUsers
     from xlsim.geometry.users import Users as Users
     from xlsim.precoding.base import Precoder as Precoder
@@ -60,8 +62,16 @@ if TYPE_CHECKING:
     from xlsim.scheduling.base import Scheduler as Scheduler
     from xlsim.scheduling.elevation import ElevationScheduler as ElevationScheduler
     from xlsim.scheduling.schedule import Schedule as Schedule
+    from xlsim.scheduling.selection import GreedySelection as GreedySelection
+    from xlsim.scheduling.selection import RoundRobinSelection as RoundRobinSelection
+    from xlsim.scheduling.selection import SemiOrthogonalSelection as SemiOrthogonalSelection
+    from xlsim.scheduling.selector import Selector as Selector
     from xlsim.study.results.loading import load_results as load_results
     from xlsim.study.runner import run_study as run_study
+    from xlsim.system.network import Network as Network
+    from xlsim.system.simulation import simulate_slots as simulate_slots
+    from xlsim.system.slots import FileTraffic as FileTraffic
+    from xlsim.system.slots import Slots as Slots
 
 _MODULES = {
     node.names[0].name: str(node.module)

@@ -33,7 +33,9 @@ def built_in(stage: str) -> dict[str, str]:
         if name != stage and name[0].isupper() and source.is_file():
             try:
                 if is_a(outline(f"{module}.{name}"), stage):
-                    words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name.removesuffix(stage))
+                    words = re.sub(
+                        r"(?<=[a-z])(?=[A-Z])", "_", re.sub(f"({stage}|Selection)$", "", name)
+                    )
                     found[words.lower()] = f"{module}.{name}"
             except OpaqueError:
                 continue  # no layer of ours

@@ -1,12 +1,13 @@
 """The end-to-end model: positions to SINR and sum rate."""
 
-from typing import Annotated, Any, NamedTuple
+import math
+from typing import Annotated, Any
 
 import keras
 
 from xlsim.core import checks, ops, tensors
+from xlsim.core.compiled import Kept
 from xlsim.core.layer import Model, is_built_in
-from xlsim.core.metrics import link_metrics
 from xlsim.core.ops import Tensor
 from xlsim.core.pieces import in_pieces
 from xlsim.core.settings import Number
@@ -14,11 +15,12 @@ from xlsim.core.units import LOSSLESS_GAIN, PAPER_NOISE_POWER, PAPER_TX_POWER
 from xlsim.estimation.base import Estimate, Report, adopted, exact, in_turn
 from xlsim.geometry.array import require_rectangle
 from xlsim.precoding.base import Precoder
-from xlsim.precoding.beams import Beams
 from xlsim.precoding.power import RULES, PowerAllocation
 from xlsim.scheduling.base import Scheduler
-from xlsim.scheduling.grouping import given_groups
+from xlsim.scheduling.grouping import companions, given_groups
 from xlsim.scheduling.schedule import Schedule, single_slot
+from xlsim.scheduling.selector import Selector, Subset, checked_weights
+from xlsim.transmission import Transmission
 
 _NO_UNIT = (
     f"the paper's noise of {PAPER_NOISE_POWER} has no unit; give noise_power in watts, such as "
@@ -26,38 +28,8 @@ _NO_UNIT = (
 )
 
 
-class Transmission(NamedTuple):
-    """All that is decided before symbols are sent.
-
-    Attributes:
-        h: The true channel [B, U, M].
-        beams: Designed from the estimate.
-        effective: ``h @ g`` [B, U, U], zero between users of different slots.
-        power: [B, U] float64.
-        schedule: A single slot if the model has no scheduler.
-        noise_power: [B, 1] float64.
-        valid: [B] bool: false where XLA, which cannot raise an error, met bad input.
-        known: What the base station believes.
-    """
-
-    h: Tensor
-    beams: Beams
-    effective: Tensor
-    power: Tensor
-    schedule: Schedule
-    noise_power: Tensor
-    valid: Tensor
-    known: Report
-
-    @property
-    def flagged(self) -> Tensor:
-        """[B, U] bool: those that precoder or estimator flagged, and all of an invalid drop."""
-        flagged = self.beams.flagged | ~self.valid[:, None]
-        return flagged if self.known.flagged is None else flagged | self.known.flagged
-
-
 class Downlink(Model):
-    """Channel, estimate, schedule, beams and powers, scored on the true channel.
+    """Channel, estimate, selection, schedule, beams and powers, scored on the true channel.
 
     Args:
         channel: Any ``Channel``, or None if every call passes ``h``.
@@ -71,6 +43,8 @@ class Downlink(Model):
         estimator: Any ``Estimator``, or a list that is applied in order. None: channel and
             positions are known exactly.
         precision: That of all parts. None takes it from them; a mixture is an error.
+        selector: Any ``Selector``. Those that it leaves out get no power and no null. None serves
+            all users.
     """
 
     def __init__(
@@ -83,6 +57,7 @@ class Downlink(Model):
         power: Any = None,
         estimator: Any = None,
         precision: str | None = None,
+        selector: Selector | None = None,
         **kwargs: Any,
     ) -> None:
         checks.instance("precoder", precoder, Precoder)
@@ -95,16 +70,19 @@ class Downlink(Model):
             parts["power"] = power
         for name, part in parts.items():
             checks.instance(name, part, keras.layers.Layer, optional=True)
-        parts["precoder"] = precoder
-        super().__init__(_agreed("precision", parts, precision), **kwargs)
-        self.array = _agreed("array", parts)
+        parts |= {
+            "precoder": precoder,
+            "selector": checks.instance("selector", selector, Selector, True),
+        }
+        super().__init__(agreed("precision", parts, precision), **kwargs)
+        self.array = agreed("array", parts)
         if isinstance(scheduler, Scheduler) and scheduler.array is None:
             scheduler.array = self.array
         if hasattr(precoder, "default_scheduler"):
-            _agreed("axis", {"scheduler": scheduler, "precoder": precoder})
+            agreed("axis", {"scheduler": scheduler, "precoder": precoder})
 
         self.channel, self.precoder, self.scheduler = channel, precoder, scheduler
-        self.estimator, self.power = estimator, power
+        self.estimator, self.selector, self.power = estimator, selector, power
         self.allocation = power
         if isinstance(power, str):
             rule = checks.choice("power", power, RULES)
@@ -118,6 +96,7 @@ class Downlink(Model):
             for part in parts.values()
             if part is not None
         )
+        self.kept = Kept()
         self.built = True
 
     def call(
@@ -131,6 +110,7 @@ class Downlink(Model):
         noise_power: Any = None,
         powers: Any = None,
         first_drop: Any = None,
+        weights: Any = None,
     ) -> dict[str, Tensor]:
         """Score a batch of drops.
 
@@ -143,11 +123,13 @@ class Downlink(Model):
             noise_power: Likewise.
             powers: [B, U], in place of the allocation.
             first_drop: The number of the first drop, for the random parts. None: the next ones.
+            weights: [B, U], for the selector. A user with 0 is not served.
 
         Returns:
             [B, U]: ``sinr`` (linear), ``signal``, ``intra_interference``, ``inter_interference``,
-            ``power``, ``groups`` and ``flagged`` (the precoder could not separate the user, or
-            its estimate is poor). [B]: ``sum_rate`` (bit/s/Hz), ``num_groups``, ``num_slots`` and
+            ``power``, ``groups``, ``served`` and ``flagged`` (the precoder could not separate the
+            user, or its estimate is poor). An unserved user has zeros, and the group -1.
+            [B]: ``sum_rate`` (bit/s/Hz), ``num_groups``, ``num_slots`` and
             ``valid``. If an estimator reports them, also ``unexplained`` [B, U] and
             ``pilot_share`` [B], which has been taken off the sum rate.
 
@@ -157,6 +139,10 @@ class Downlink(Model):
         """
         arguments = {"positions": positions, "groups": groups, "h": h, "estimate": estimate}
         arguments |= {"tx_power": tx_power, "noise_power": noise_power, "powers": powers}
+        if weights is not None:
+            if self.selector is None:
+                raise ValueError("weights have no effect without a selector; give Downlink one")
+            arguments["weights"] = weights
         if self._works_in_pieces and ops.is_compiling() and h is None and estimate is None:
             size = self.array.num_elements
             return in_pieces(self._score, size, **arguments, first_drop=first_drop)
@@ -175,25 +161,7 @@ class Downlink(Model):
         return call
 
     def _score(self, **arguments: Any) -> dict[str, Tensor]:
-        sent = self.transmission(**arguments)
-        schedule = sent.schedule
-        results = {"power": sent.power} | link_metrics(
-            sent.effective, sent.power, sent.noise_power, schedule.groups, schedule.num_slots
-        )
-        if sent.known.unexplained is not None:
-            results["unexplained"] = sent.known.unexplained
-        if sent.known.pilot_share is not None:
-            share = ops.convert(sent.known.pilot_share, "float64")
-            results["pilot_share"] = ops.broadcast_to(share, ops.shape(sent.valid))
-            results["sum_rate"] = results["sum_rate"] * (1 - share)
-        return {
-            **{k: ops.spoil(ops.cast(x, self.real_dtype), sent.valid) for k, x in results.items()},
-            "groups": schedule.groups,
-            "flagged": sent.flagged,
-            "num_groups": schedule.num_groups,
-            "num_slots": schedule.num_slots,
-            "valid": sent.valid,
-        }
+        return self.transmission(**arguments).scored(self.real_dtype)
 
     @ops.entry
     def transmission(
@@ -207,25 +175,77 @@ class Downlink(Model):
         noise_power: Any = None,
         powers: Any = None,
         first_drop: Any = None,
+        weights: Any = None,
+        interference: Tensor = 0.0,
     ) -> Transmission:
-        """The steps before the scoring, from the arguments of a call."""
+        """The steps before the scoring, from the arguments of a call.
+
+        Without a selector, all users with ``weights`` above 0 are served. A selector adds the
+        ``interference`` [B, U] that it expects from outside to the noise.
+        """
         is_foreign = h is not None or not is_built_in(type(self.channel))
         h = self._true_channel(positions, h, first_drop)
         if is_foreign and noise_power is None and self.noise_power is None:
-            _warn_of_path_loss(h)
+            warn_of_path_loss(h)
         if noise_power is None:
             noise_power = PAPER_NOISE_POWER if self.noise_power is None else self.noise_power
         noise_power = tensors.per_drop("noise_power", noise_power, h)
         tx_power = tensors.per_drop("tx_power", self.tx_power if tx_power is None else tx_power, h)
         levels = {"noise_power": noise_power[:, 0], "tx_power": tx_power[:, 0]}
 
-        known = self._knowledge(exact(h, positions), estimate, first_drop, levels["noise_power"])
-        schedule = self._schedule(known, groups, first_drop)
-        beams = self.precoder.beams(known.h, known.positions, schedule, **levels)
+        known = self.knowledge(h, positions, estimate, first_drop, levels["noise_power"])
+        if self.selector is None and weights is None:
+            return self._send(h, known, groups, powers, levels, first_drop)
+
+        noise = ops.ratio(noise_power + interference, tx_power)
+        subset, valid = self._select(known, weights, noise, groups is not None, first_drop)
+        groups, powers = (
+            None if x is None else subset.gather(tensors.per_user(name, x, h))
+            for name, x in (("groups", groups), ("powers", powers))
+        )
+        few, served = known.of_users(subset.gather), subset.gather(subset.is_in)
+        true = few.h if known.h is h else subset.gather(h)
+        sent = self._send(true, few, groups, powers, levels, first_drop, served)
+        return sent._replace(valid=sent.valid & valid).widened(subset, h, known)
+
+    def _select(
+        self, known: Report, weights: Any, noise: Tensor, has_groups: bool, first_drop: Any
+    ) -> tuple[Subset, Tensor]:
+        """The users to serve, and the valid drops [B]."""
+        h = known.h
+        weights, valid = checked_weights(weights, h)
+        valid &= tensors.require_finite("the channel h", ops.energy(h))
+        limit = int(min(h.shape[1], self._capacity(h.shape[2], has_groups)))
+        if self.selector is None:
+            rule = f"without a selector, this cell can serve at most {limit} users"
+            count = ops.count(weights > 0)
+            return Subset.of(weights > 0, limit), valid & ops.require(count <= limit, rule, count)
+        limit = self.selector.limit(limit)
+        served, fits = self.selector.choose(h, weights, noise, limit, known.positions, first_drop)
+        return Subset.of(served, limit), valid & fits
+
+    def _send(
+        self,
+        h: Tensor,
+        known: Report,
+        groups: Any,
+        powers: Any,
+        levels: dict[str, Tensor],
+        first_drop: Any,
+        served: Tensor | None = None,
+    ) -> Transmission:
+        """Schedule, beams and powers. The users that are not ``served`` only fill the shape."""
+        noise_power, tx_power = levels["noise_power"][:, None], levels["tx_power"][:, None]
+        schedule = self._schedule(known, groups, first_drop, served)
+        labels, padding = [0] * h.shape[1] if groups is None else groups, {}
+        if served is not None:
+            padding = {"is_padded": True}
+            schedule = schedule or single_slot(*given_groups(labels, h, served=served))
+        beams = self.precoder.beams(known.h, known.positions, schedule, **levels, **padding)
         if schedule is None:
-            labels = ops.full(ops.shape(h)[:2], 0, "int32"), beams.valid
-            schedule = single_slot(*(labels if groups is None else given_groups(groups, h)))
-        together = ops.same(schedule.slots)
+            one = ops.full(ops.shape(h)[:2], 0, "int32"), beams.valid
+            schedule = single_slot(*(one if groups is None else given_groups(groups, h)))
+        together = companions(schedule.slots)
         effective = beams.effective(h)
         energy = ops.sum(ops.abs2(effective), -1)
         valid = beams.valid & schedule.valid & tensors.require_finite("the channel h", energy)
@@ -255,7 +275,24 @@ class Downlink(Model):
             h = self.channel(tensors.as_positions(positions), **numbered)
         return tensors.as_channel(h, self.complex_dtype)
 
-    def _knowledge(self, truth: Report, estimate: Any, first_drop: Any, noise_power: Any) -> Report:
+    def _capacity(self, num_elements: int, has_groups: bool) -> float:
+        """The most users that precoder and scheduler surely serve."""
+        scheduler = self.scheduler or getattr(self.precoder, "default_scheduler", None)
+        own = self.precoder.capacity(num_elements)
+        if not isinstance(scheduler, Scheduler):
+            return own
+        if has_groups:  # they may all be of one
+            return min(own, Scheduler.capacity(scheduler))
+        is_by_group = (
+            hasattr(self.precoder, "default_scheduler") and scheduler.capacity() < math.inf
+        )
+        return scheduler.capacity() if is_by_group else min(own, scheduler.capacity())
+
+    def knowledge(
+        self, h: Tensor, positions: Any, estimate: Any, first_drop: Any, noise_power: Any
+    ) -> Report:
+        """What the base station believes: a given ``estimate``, or that of its estimators."""
+        truth = exact(h, positions)
         if estimate is not None:
             if not isinstance(estimate, Report):
                 checks.instance("estimate", estimate, Estimate)
@@ -264,7 +301,9 @@ class Downlink(Model):
         estimators = [x for x in estimators if x is not None]
         return in_turn(estimators, truth, first_drop, self.array, noise_power)
 
-    def _schedule(self, known: Report, groups: Any, first_drop: Any) -> Schedule | None:
+    def _schedule(
+        self, known: Report, groups: Any, first_drop: Any, served: Any
+    ) -> Schedule | None:
         scheduler = self.scheduler or getattr(self.precoder, "default_scheduler", None)
         if scheduler is None:
             return None
@@ -274,17 +313,19 @@ class Downlink(Model):
             h = tensors.as_channel(known.h, self.complex_dtype, array.num_elements)
             positions = scheduler.view.apparent_positions(h)
         numbered = {"first_drop": first_drop} if getattr(scheduler, "is_random", False) else {}
-        return scheduler(positions, groups=groups, **numbered)
+        return scheduler(
+            positions, groups=groups, **numbered, **({} if served is None else {"served": served})
+        )
 
 
-def _agreed(setting: str, parts: dict[str, Any], given: Any = None) -> Any:
+def agreed(setting: str, parts: dict[str, Any], given: Any = None, owner: str = "Downlink") -> Any:
     """The one value of a setting in all parts that have it."""
     values = {name: getattr(part, setting, None) for name, part in parts.items()}
-    values = {name: x for name, x in ({"Downlink": given} | values).items() if x is not None}
+    values = {name: x for name, x in ({owner: given} | values).items() if x is not None}
     first = next(iter(values.values()), None)
     if any(value != first for value in values.values()):
         listing = ", ".join(f"{name} has {value!r}" for name, value in values.items())
-        raise ValueError(f"all parts of a Downlink must have the same {setting}, but {listing}")
+        raise ValueError(f"all parts of a {owner} must have the same {setting}, but {listing}")
     return first
 
 
@@ -298,7 +339,7 @@ def _checked_noise(noise_power: float | None, path_loss: bool) -> float | None:
     return noise_power
 
 
-def _warn_of_path_loss(h: Tensor) -> None:
+def warn_of_path_loss(h: Tensor) -> None:
     """For a channel made elsewhere, which meets the default noise. Only eager code can look."""
     if ops.is_eager() and (gain := ops.to_numpy(ops.mean(ops.abs2(h)))) < LOSSLESS_GAIN:
         checks.doubt(f"h has a mean gain of only {gain:.0e}, and {_NO_UNIT}")

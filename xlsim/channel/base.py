@@ -83,6 +83,11 @@ class Channel(RandomPart):
             elements=self.array.num_elements,
         )
 
+    def seeds(self) -> list[tuple[type, int]]:
+        """What its random numbers depend on. Two channels with one of these fade alike."""
+        parts = [x for name in ("scatterers", "visibility") if (x := getattr(self, name, None))]
+        return [(type(x), x.seed) for x in parts or [self]] if self.is_random else []
+
     def moved(self, positions: Any, shifts: Any, first_drop: Any = None) -> Tensor:
         """The channel of users who were dropped at ``positions``, and have moved by ``shifts``."""
         positions = tensors.as_positions(positions)

@@ -9,7 +9,7 @@ from typing import Any
 from xlsim.channel.waves import Vector, dot
 from xlsim.core import ops
 from xlsim.core.ops import Tensor
-from xlsim.geometry.angles import coordinates, direction
+from xlsim.geometry.angles import coordinates
 from xlsim.geometry.base import AntennaArray
 
 
@@ -26,7 +26,13 @@ def projected_aperture(array: AntennaArray, seen: Vector, distance: Tensor) -> T
 
 def tr38901(array: AntennaArray, seen: Vector, distance: Tensor) -> Tensor:
     """The element of 3GPP TR 38.901, table 7.3-1: 8 dBi, 65 degrees wide, at most 30 dB down."""
-    azimuth, elevation = direction(*seen)
+    x, y, z = seen
+    ground = ops.sqrt(x * x + y * y + 1e-30)
+    is_behind = x < -0.5 * ground  # beyond 120 degrees, where the floor holds anyway
+    azimuth = ops.where(
+        is_behind, math.pi, 2 * ops.slope_angle(y, ground + ops.where(is_behind, 0.0, x))
+    )
+    elevation = ops.slope_angle(z, ground)
     loss_db = 12 * (azimuth * azimuth + elevation * elevation) / math.radians(65) ** 2
     return ops.exp(math.log(10) / 10 * (8 - ops.minimum(loss_db, 30.0)))
 

@@ -123,8 +123,10 @@ class GeometricChannel(Channel):
         h = ops.phasor(front.path_length * (-1 / self.array.wavelength), self.real_dtype)
         laws = [gains.free_space if self.path_loss else None, gains.PATTERNS[self.pattern]]
         seen = gains.seen_by_elements(self.array, front.vector) if laws[1] else front.vector
-        if factors := [law(self.array, seen, front.distance) for law in laws if law]:
-            h = ops.scale(h, ops.root(ops.cast(math.prod(factors), self.real_dtype)))
+        if any(laws):
+            *vector, distance = (ops.cast(x, self.real_dtype) for x in (*seen, front.distance))
+            factors = (law(self.array, tuple(vector), distance) for law in laws if law)
+            h = ops.scale(h, ops.root(math.prod(factors)))
         return front.flatten(h, self.array)
 
     def _coupled(self, h: Tensor, front: waves.Wavefront, antenna: Antenna) -> Tensor:

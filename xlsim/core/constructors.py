@@ -121,6 +121,12 @@ class Settings:
         for name, value in checked(parameters(type(self)), vars(self)).items():
             object.__setattr__(self, name, value)
 
+    def changed(self, **values: Any) -> Self:
+        """A copy in which only these fields are checked anew, so that no warning comes twice."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self) | checked(parameters(type(self)), values))
+        return other
+
     def get_config(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
 

@@ -14,7 +14,8 @@ from xlsim.core import ops
 from xlsim.core.ops import Tensor
 
 _PIECE_ENTRIES = 500_000  # of h
-_RANKS = {"positions": 3, "groups": 2, "powers": 2, "tx_power": 1, "noise_power": 1}  # with a batch
+# Of the arguments that may have the drops first.
+_RANKS = {"positions": 3, "groups": 2, "powers": 2, "weights": 2, "tx_power": 1, "noise_power": 1}
 
 
 def in_pieces(

@@ -20,7 +20,9 @@ UNITS: dict[str, dict[str, float | None]] = {
     "frequency": {"Hz": 1, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9, "THz": 1e12},
     "power": {"W": 1, "kW": 1e3, "mW": 1e-3, "uW": 1e-6, "dBm": None, "dBW": None},
     "level": {"dB": 1},
-    "size": {"kB": 1e3, "MB": 1e6, "GB": 1e9, "MiB": 2**20, "GiB": 2**30},
+    "time": {"s": 1, "ms": 1e-3, "us": 1e-6},
+    "speed": {"m/s": 1, "km/h": 1 / 3.6},
+    "size": {"B": 1, "kB": 1e3, "MB": 1e6, "GB": 1e9, "MiB": 2**20, "GiB": 2**30},
 }
 KINDS = {
     "": "number",
@@ -29,6 +31,9 @@ KINDS = {
     "Hz": "frequency",
     "W": "power",
     "dB": "level",
+    "s": "time",
+    "m/s": "speed",
+    "B": "size",
 }
 _SPELLINGS = {
     r"met(er|re)s?": "m",
@@ -37,6 +42,7 @@ _SPELLINGS = {
     r"degrees?|[°º]": "deg",
     r"radians?": "rad",
     r"watts?": "w",
+    r"[\u00b5\u03bc]s": "us",
     r"[\u00b5\u03bc]w": "uw",
 }
 _QUANTITY = re.compile(

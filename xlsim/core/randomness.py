@@ -75,7 +75,12 @@ class DropCounter(Layer):
         self.built = True
 
     def call(self, batch_size: Any, first_drop: Any = None) -> Tensor:
-        """[B] int64: the next drops, or those from ``first_drop`` on, which leaves the count."""
+        """[B] int64: the next drops, or those from ``first_drop`` on, which leaves the count.
+
+        A tensor [B] in its place numbers each drop itself.
+        """
+        if ops.is_tensor(first_drop) and len(first_drop.shape) == 1:
+            return ops.convert(first_drop, "int64")
         if not ops.is_tensor(batch_size):
             batch_size = checks.integer("batch_size", batch_size)
         offsets = ops.arange(batch_size, "int64")

@@ -38,8 +38,8 @@ class Number(Setting):
     """A finite real number.
 
     Args:
-        unit: "m", "deg", "Hz", "W", "dB", or "" for none. Text with any unit of that kind, such
-            as "28 GHz", is converted.
+        unit: "m", "deg", "Hz", "W", "dB", "s", "m/s", "B", or "" for none. Text with any unit of
+            that kind, such as "28 GHz", is converted.
         above, at_least, at_most: The limits.
         usual: The range outside which a number without a unit draws a warning.
     """
@@ -57,6 +57,8 @@ class Number(Setting):
         if isinstance(value, Stated):
             return value
         number, unit = quantities.number_and_unit(value)
+        if self.unit == "B" and unit.endswith("b"):
+            raise ValueError(f"{value!r} may mean bits; give bytes, as in '0.5 MB'")
         number = quantities.convert(number, unit, quantities.KINDS[self.unit])
         return Stated(number) if unit else value if type(value) is int else number
 

@@ -1,6 +1,6 @@
 """The base class of all estimators."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from xlsim.core import ops, tensors
@@ -38,6 +38,12 @@ class Report(NamedTuple):
     flagged: Tensor | None = None
     unexplained: Tensor | None = None
     num_scatterers: Tensor | None = None
+
+    def of_users(self, change: Callable[[Tensor], Tensor]) -> "Report":
+        """The same with a ``change`` to each field that is [B, U, ...]."""
+        names = "h", "positions", "noise", "flagged", "unexplained"
+        found = {k: change(x) for k in names if (x := getattr(self, k)) is not None}
+        return self._replace(**found)
 
 
 class Estimator(RandomPart):

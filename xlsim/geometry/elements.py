@@ -1,4 +1,4 @@
-"""The elements of an array, from a table."""
+"""The elements of an array, and the sites of a network, from a table."""
 
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,29 @@ _COLUMNS = {
     "slant": Column("slant( angle)?", "angle"),
     "element": Column("(element|antenna|port)( ?(id|index|number|no))?|id|index"),
 }
+_SITE_COLUMNS = {
+    "x": Column("x|east(ing)?", "length"),
+    "y": Column("y|north(ing)?", "length"),
+    "z": Column("z|height", "length"),
+    "bearing": Column("bearing", "angle"),
+    "downtilt": Column("(down ?)?tilt", "angle"),
+    "azimuth": Column("azimuth|heading", "angle"),
+    "site": Column("(site|cell|bs|station)( ?(id|index|number|no|name))?|id|name"),
+}
+
+
+def read_sites(path: Path, form: TableForm) -> list[list[float]]:
+    """Return the `positions` of `Sites`."""
+    table = read_table(path, form, _SITE_COLUMNS, [("x", "y", "z")])
+    if "azimuth" in table.kinds:
+        raise ValueError(
+            f"{path}: an azimuth may count clockwise from north; give a column bearing, which "
+            "counts from +x towards +y, and is 90 degrees less such an azimuth"
+        )
+    if "downtilt" in table.kinds and "bearing" not in table.kinds:
+        raise ValueError(f"{path}: a downtilt needs a column bearing too")
+    values = table.numbers(name for name in _SITE_COLUMNS if name in table.kinds)
+    return np.stack(list(values.values()), axis=-1).tolist()
 
 
 def read_elements(path: Path, form: TableForm) -> dict[str, Any]:

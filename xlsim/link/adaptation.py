@@ -102,19 +102,26 @@ class LinkAdaptation:
         """
         sinr, num_slots = _checked(ops.to_numpy(sinr), ops.to_numpy(num_slots))
         known = ~np.isnan(sinr)
+        mcs, bler, rate = self.outcome(*[np.where(known, sinr, 0)] * 2)
+        throughput = (1 - bler) * rate / np.where(known, num_slots, 1)
+        found = {"bler": bler, "throughput": throughput}
+        return {"mcs": np.where(known, mcs, -1).astype(np.int32)} | {
+            name: np.where(known, x, np.nan) for name, x in found.items()
+        }
+
+    def outcome(self, planned: np.ndarray, real: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The MCS for a ``planned`` SINR, its error rate at the ``real`` one, and its bit/s/Hz."""
         with np.errstate(divide="ignore"):
-            sinr_db = 10 * np.log10(np.where(known, sinr, 0))
-        choice = np.full(sinr.shape, self._least_db.argmin())
+            planned_db, real_db = 10 * np.log10(planned), 10 * np.log10(real)
+        choice = np.full(planned.shape, self._least_db.argmin())
         for index, least_db in enumerate(self._least_db):
-            choice[sinr_db >= least_db] = index
-        mcs, bler, throughput = np.full(sinr.shape, -1), *np.full((2, *sinr.shape), np.nan)
-        for index, (code, curve) in enumerate(self._choices):
-            chosen = known & (choice == index)
-            delivered = (1 - curve.bler(sinr_db[chosen])) ** code.blocks
-            mcs[chosen], bler[chosen] = code.mcs, 1 - delivered
-            throughput[chosen] = delivered * code.payload / self.num_resource_elements
-        throughput /= np.where(known, num_slots, 1)
-        return {"mcs": mcs.astype(np.int32), "bler": bler, "throughput": throughput}
+            choice[planned_db >= least_db] = index
+        mcs, bler, rate = np.zeros((3, *planned.shape))
+        for index in np.unique(choice):
+            (code, curve), chosen = self._choices[index], choice == index
+            mcs[chosen], rate[chosen] = code.mcs, code.payload / self.num_resource_elements
+            bler[chosen] = 1 - (1 - curve.bler(real_db[chosen])) ** code.blocks
+        return mcs, bler, rate
 
 
 def _checked(sinr: np.ndarray, num_slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -145,12 +145,7 @@ def _checked_channels(channel: Any) -> list[Any]:
     kinds = [(x.array.num_elements, x.array.carrier_frequency, x.precision) for x in channels]
     if len(set(kinds)) > 1:
         raise ValueError(f"all channels need the same elements, carrier and precision, got {kinds}")
-    seeds = [
-        (type(part), part.seed)
-        for x in channels
-        if getattr(x, "is_random", False)
-        for part in [y for y in (vars(x).get("scatterers"), vars(x).get("visibility")) if y] or [x]
-    ]
+    seeds = [seed for x in channels if isinstance(x, Channel) for seed in x.seeds()]
     if len(set(seeds)) < len(seeds):
         checks.doubt("two channels have one seed, so their fading is the same; change one")
     return channels

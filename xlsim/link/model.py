@@ -106,7 +106,8 @@ class Link(Model):
 
         Returns:
             "bits" and "decoded" [B, U, k]; "coded" and "llr" [B, U, n]; "symbols" and "equalised"
-            [B, U, N]; "ber", "ser", "bler", "evm" and "flagged" [B, U]; "valid" [B].
+            [B, U, N]; "ber", "ser", "bler", "evm", "served" and "flagged" [B, U];
+            "valid" [B]. A user that is not served decodes noise.
         """
         if positions is None and h is None:
             if self.users is None:
@@ -132,7 +133,7 @@ class Link(Model):
         out = {"bits": bits, "coded": coded, "symbols": symbols, "equalised": y, "llr": llr}
         out["decoded"] = ops.spoil(self._modem.decode(llr), sent.valid)
         rates = {name: ops.spoil(x, sent.valid) for name, x in self._error_rates(out).items()}
-        return out | rates | {"flagged": sent.flagged, "valid": sent.valid}
+        return out | rates | {"served": sent.served, "flagged": sent.flagged, "valid": sent.valid}
 
     def _noise_power(self, ebno_db: Any, positions: Any, h: Any) -> Tensor | None:
         """[B]: the noise power that ``ebno_db`` stands for."""

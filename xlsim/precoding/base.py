@@ -1,6 +1,7 @@
 """The base class of all precoders."""
 
 import dataclasses
+import math
 from typing import Any
 
 import keras
@@ -22,6 +23,8 @@ class Precoder(Part):
     A subclass writes ``precode``, which knows nothing of slots and returns a matrix. Or it writes
     ``design``, which sees the schedule and returns the beams in any form.
     """
+
+    in_span = False  # whether its beams combine the users' channels, whatever the elements' basis
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         if "call" in vars(cls):
@@ -55,12 +58,16 @@ class Precoder(Part):
             return (found if isinstance(found, Beams) else DenseBeams(g=found)).fitted(result, h)
 
         valid, schedule = require_readable(h), context.schedule
-        if schedule is None or schedule.partitioned:
+        if schedule is None or (schedule.partitioned and not context.is_padded):
             beams = precode(h)
         else:
             by_user = precode_by_slot(lambda h: precode(h).by_user(), h, schedule.slots)
             beams = DenseBeams(g=ops.swapaxes(by_user)).fitted(result, h)
         return dataclasses.replace(beams, valid=beams.valid & valid, unit_norm=True)
+
+    def capacity(self, num_elements: int) -> float:
+        """The most users that a selector may hand it for one slot, or for one of MZF's groups."""
+        return math.inf
 
     def call(
         self,
@@ -94,13 +101,18 @@ class Precoder(Part):
         schedule: Schedule | None = None,
         noise_power: Any = None,
         tx_power: Any = None,
+        is_padded: bool = False,
     ) -> Beams:
-        """The same beams in the precoder's own form, with its flags and any Kronecker factors."""
+        """The same beams in the precoder's own form, with its flags and any Kronecker factors.
+
+        ``is_padded`` says that the schedule may leave users unserved.
+        """
         array = getattr(self, "array", None)
         num_elements = array.num_elements if isinstance(array, AntennaArray) else None
         h = tensors.as_channel(h, self.complex_dtype, num_elements)
         name = type(self).__name__
         context = Context.check(name, h, positions, schedule, noise_power, tx_power)
+        context = dataclasses.replace(context, is_padded=is_padded)
         has_precode = type(self).precode is not Precoder.precode  # also in a subclass of ZF, say
         design = Precoder.design.__get__(self) if has_precode else self.design
         found = self._invoke(lambda h: design(h, context), h)

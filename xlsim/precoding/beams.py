@@ -69,6 +69,10 @@ class Beams:
         """``h @ g`` [B, U, U], for channels [B, U, M] of the precoder's precision."""
         return ops.matmul(h, self.matrix())
 
+    def leak(self, h: Tensor, power: Tensor) -> Tensor:
+        """[B, N] float64: what all beams, at ``power`` [B, U], bring to ``h`` [B, N, M]."""
+        return ops.sum(ops.cast(ops.abs2(self.effective(h)), "float64") * power[:, None], -1)
+
     def apply(self, symbols: Tensor) -> Tensor:
         """``g @ symbols`` [B, M, N], for symbols [B, U, N] of the precoder's precision."""
         return ops.matmul(self.matrix(), symbols)

@@ -5,6 +5,7 @@ from typing import Any
 
 from xlsim.core import ops, tensors
 from xlsim.core.ops import Tensor
+from xlsim.scheduling.grouping import companions
 from xlsim.scheduling.schedule import Schedule
 
 
@@ -18,6 +19,7 @@ class Context:
         noise_power: [B, 1] float64, or None.
         tx_power: [B, 1] float64.
         valid: [B] bool: the drops whose arguments passed their checks.
+        is_padded: Whether some users may only fill the shape. Each of those is alone in slot -1.
     """
 
     owner: str
@@ -27,6 +29,7 @@ class Context:
     noise_power: Tensor | None
     tx_power: Tensor
     valid: Tensor
+    is_padded: bool = False
 
     @classmethod
     def check(
@@ -51,7 +54,7 @@ class Context:
         """[B or 1, U, U] bool: whether two users share a slot."""
         if self.schedule is None:
             return ops.full((1, self.num_users, self.num_users), True, "bool")
-        return ops.same(self.schedule.slots)
+        return companions(self.schedule.slots)
 
     def noise_to_power(self) -> Tensor:
         """[B, 1]: ``noise_power / tx_power``, or 0 where nothing is sent."""

@@ -10,6 +10,8 @@ from xlsim.precoding.context import Context, require_finite_energy
 class MRT(Precoder):
     """``g = h^H`` with unit columns: the most signal, with no regard for interference."""
 
+    in_span = True
+
     def design(self, h: Tensor, context: Context) -> Beams:
         energy = ops.sum(ops.abs2(h), -1)
         g = ops.swapaxes(ops.normalise(ops.conj(h)))

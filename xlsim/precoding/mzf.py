@@ -13,6 +13,7 @@ from xlsim.precoding.beams import Beams, GroupBeams, KroneckerBeams
 from xlsim.precoding.context import Context, require_readable
 from xlsim.scheduling import subarrays
 from xlsim.scheduling.elevation import ElevationScheduler
+from xlsim.scheduling.grouping import companions
 from xlsim.scheduling.schedule import Schedule
 
 
@@ -40,18 +41,20 @@ class MZF(Precoder):
         self.align_rows = align_rows
         self.default_scheduler = ElevationScheduler(array, axis=axis, precision=self.precision)
 
+    def capacity(self, num_elements: int) -> float:
+        return self.view.num_columns
+
     def design(self, h: Tensor, context: Context) -> Beams:
         view, positions = self.view, context.positions
         if positions is None:
             positions = view.apparent_positions(h)
         schedule = context.schedule or self.default_scheduler(positions)
         context = dataclasses.replace(context, schedule=schedule)
-        fits = (schedule.by_azimuth == view.sideways) & (
-            ops.sum(schedule.num_rows, -1) == view.num_rows
-        )
+        fits = (ops.sum(schedule.num_rows, -1) == view.num_rows) | (schedule.num_groups == 0)
+        fits &= schedule.by_azimuth == view.sideways
         rule = f"MZF needs a schedule that was made for its own array and axis={self.axis!r}"
         valid = schedule.valid & ops.require(fits | ~schedule.valid, rule)
-        valid &= context.require_room(view.num_columns, view.names[1], ops.same(schedule.groups))
+        valid &= context.require_room(view.num_columns, view.names[1], companions(schedule.groups))
         means = mean_rows(view, h, schedule, self.align_rows)
         return mzf_beams(view, means, positions, schedule, valid & require_readable(means))
 
@@ -59,7 +62,7 @@ class MZF(Precoder):
 def mean_rows(view: View, h: Tensor, schedule: Schedule, align: bool) -> Tensor:
     """[B, U, columns]: what MZF measures, each user's channel averaged over its group's rows."""
     rows = subarrays.row_masks(schedule.first_row, schedule.num_rows, view.num_rows)
-    rows = ops.take_per_drop(rows, ops.minimum(schedule.groups, rows.shape[1] - 1))
+    rows = ops.take_per_drop(rows, ops.minimum(ops.maximum(schedule.groups, 0), rows.shape[1] - 1))
     grid = ops.keep(view.grid(h), rows[..., None])
     weights = ops.cast(subarrays.averaging(rows), ops.real_dtype(h))[:, :, None, :]
     if align:
@@ -74,7 +77,7 @@ def mzf_beams(
 ) -> KroneckerBeams:
     """The beams, from the result of ``mean_rows`` and the users' elevations."""
     dtype, groups = ops.dtype(means), schedule.groups
-    horizontal, residual = nullspace.null_others(means, ops.same(groups))
+    horizontal, residual = nullspace.null_others(means, companions(groups))
     flagged = residual < nullspace.FLAG_BELOW
     row_elevations = view.row_elevations(positions)
 
@@ -84,13 +87,14 @@ def mzf_beams(
 
     if not schedule.partitioned:  # each group has the whole array, and nobody to null
         angles = ops.mean(row_elevations, -1)[..., None]
-        angles = ops.matmul(subarrays.averaging(ops.same(groups)), angles)
+        angles = ops.matmul(subarrays.averaging(companions(groups)), angles)
         vertical = ops.normalise(ops.conj(view.steering(ops.sin(angles))))
         return KroneckerBeams(**factors(vertical), flagged=flagged, valid=valid, unit_norm=True)
 
     rows = subarrays.row_masks(schedule.first_row, schedule.num_rows, view.num_rows)
     members = subarrays.membership(groups, rows.shape[1])
     shared, residual = subarrays.elevation_beams(view, row_elevations, members, rows)
+    groups = ops.maximum(groups, 0)
     flagged |= ops.take_per_drop(residual < nullspace.FLAG_BELOW, groups)
     found = factors(ops.take_per_drop(shared, groups)) | {"flagged": flagged, "valid": valid}
     if view.is_dual:

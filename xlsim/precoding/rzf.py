@@ -1,5 +1,6 @@
 """Regularised zero-forcing."""
 
+import math
 from typing import Any
 
 from xlsim.core.ops import Tensor
@@ -19,6 +20,9 @@ class RZF(SpanPrecoder):
     def __init__(self, regularization: Regularization = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.regularization: Any = None if regularization == "mmse" else regularization
+
+    def capacity(self, num_elements: int) -> float:
+        return num_elements if self.regularization == 0 else math.inf
 
     def _combine(self, gram: Tensor, context: Context, num_elements: int) -> Combination:
         return regularised_inverse(gram, context, num_elements, self.regularization)

@@ -21,6 +21,8 @@ class Combination(NamedTuple):
 class SpanPrecoder(Precoder):
     """``g = h^H @ weights``, with weights that follow from the Gram matrix ``h @ h^H`` alone."""
 
+    in_span = True
+
     def _combine(self, gram: Tensor, context: Context, num_elements: int) -> Combination:
         """The weights for a Gram matrix that is zero between users of different slots."""
         raise NotImplementedError

@@ -1,5 +1,6 @@
 """Separable zero-forcing."""
 
+import math
 from typing import Annotated, Any
 
 import numpy as np
@@ -67,6 +68,9 @@ class SZF(Precoder):
         context = Context.check("SZF", h, None, None, noise_power, tx_power)
         return self._choose(self.view.grid(h), context)[0]
 
+    def capacity(self, num_elements: int) -> float:
+        return num_elements if self.regularization == 0 else math.inf
+
     def _tiles(self) -> list[np.ndarray]:
         return np.array_split(np.arange(self.array.num_horizontal), self.tiles)
 
@@ -86,6 +90,8 @@ class SZF(Precoder):
             sharing = ops.count(context.together, dtype="float64")
             allowed = _LEAK * ops.ratio(context.noise_to_power() * sharing, gain)[..., None]
             allowed = ops.minimum(allowed, _FLAG_ABOVE)
+        if context.is_padded and context.schedule:
+            missed = ops.keep(missed, context.schedule.slots[..., None] >= 0)
         fits = ops.all(missed <= allowed, 1) | (ops.arange(most) == most - 1)
         ranks = ops.min(ops.where(fits, ops.arange(most), most), -1) + 1
         unfit = (missed[..., -1] > _FLAG_ABOVE) & (ranks == most)[:, None]

@@ -39,6 +39,9 @@ class TZF(Precoder):
         self.array, self.axis = array, axis
         self.reference, self.form = reference, form
 
+    def capacity(self, num_elements: int) -> float:
+        return max(self.view.num_columns, self.view.num_rows if self.form == "general" else 0)
+
     def design(self, h: Tensor, context: Context) -> Beams:
         view, central, general = self.view, self.reference == "centre", self.form == "general"
         grid = view.grid(h)

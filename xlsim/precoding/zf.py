@@ -11,5 +11,8 @@ class ZF(SpanPrecoder):
     It costs O(U^2 M), and serves up to M users in a slot.
     """
 
+    def capacity(self, num_elements: int) -> float:
+        return num_elements
+
     def _combine(self, gram: Tensor, context: Context, num_elements: int) -> Combination:
         return regularised_inverse(gram, context, num_elements, 0.0)

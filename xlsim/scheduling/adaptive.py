@@ -10,7 +10,9 @@ from xlsim.scheduling.grouping import sort_angles
 from xlsim.scheduling.partition import exact_partition
 
 
-def adaptive_groups(view: View, row_elevations: Tensor, max_groups: int, snr: float) -> Tensor:
+def adaptive_groups(
+    view: View, row_elevations: Tensor, max_groups: int, snr: float, served: Tensor | None
+) -> Tensor:
     """[B, U]: of the candidate groupings, the one with the best predicted sum rate under MZF.
 
     Candidate k cuts at the k - 1 widest gaps. The last one has as few groups of equal size as a
@@ -22,7 +24,13 @@ def adaptive_groups(view: View, row_elevations: Tensor, max_groups: int, snr: fl
     is_cut = widest[:, None, None, :] < ops.arange(max_groups)[:, None, None]
     cuts = ops.count(is_cut & (ops.arange(num_users - 1) < places[:, None, :, None]))
     even = places * math.ceil(num_users / view.num_columns) // num_users
+    if served is not None:
+        count = ops.maximum(ops.count(served), 1)[:, None]
+        below = ops.count((places[:, None, :] < places[:, :, None]) & served[:, None, :])
+        even = below * ((count - 1) // view.num_columns + 1) // count
     candidates = ops.concatenate([cuts, even[:, None]], 1)
+    if served is not None:
+        candidates = ops.where(served[:, None], candidates, -1)
 
     repeated = ops.broadcast_to(row_elevations[:, None], (*ops.shape(candidates), view.num_rows))
     rates = predicted_sum_rate(
@@ -34,7 +42,7 @@ def adaptive_groups(view: View, row_elevations: Tensor, max_groups: int, snr: fl
     )
     # Rounding must not decide between equal candidates: a later one has to be clearly better.
     rates = ops.reshape(rates, (-1, max_groups + 1)) - 1e-6 * ops.arange(max_groups + 1, "float64")
-    return ops.take_per_drop(candidates, ops.argmin(-rates, -1)[:, None])[:, 0]
+    return ops.maximum(ops.take_per_drop(candidates, ops.argmin(-rates, -1)[:, None])[:, 0], 0)
 
 
 def predicted_sum_rate(
@@ -55,5 +63,6 @@ def predicted_sum_rate(
     sizes, own = ops.count(members, dtype="float64")[:, None, :], ops.swapaxes(members)
     signal = ops.sum(ops.keep(gains * ops.maximum(view.num_columns + 1 - sizes, 0.0), own), -1)
     interference = ops.sum(ops.keep(gains * sizes, ~own), -1)
-    rate = ops.sum(ops.log1p(signal / (interference + groups.shape[1] / snr)), -1)
+    noise = ops.maximum(ops.sum(sizes, -1), 1.0) / snr
+    rate = ops.sum(ops.log1p(signal / (interference + noise)), -1)
     return ops.where(ops.all(sizes[:, 0] <= view.num_columns, -1), rate, -1.0)

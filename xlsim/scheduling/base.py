@@ -11,7 +11,7 @@ from xlsim.geometry.array import URA, require_rectangle
 from xlsim.geometry.base import AntennaArray, checked_array
 from xlsim.geometry.view import View
 from xlsim.scheduling import subarrays
-from xlsim.scheduling.grouping import given_groups, untied
+from xlsim.scheduling.grouping import companions, given_groups, untied
 from xlsim.scheduling.partition import SOLVERS
 from xlsim.scheduling.schedule import Schedule
 
@@ -59,17 +59,32 @@ class Scheduler(RandomPart):
 
         It may also name ``draws``, and ``elevations`` [B, U, rows]: each user's elevation in
         radians from each row. It may return a pair of the labels and the schedule's ``threshold``.
+
+        Behind a selector, some users only fill the shape. They stand where a served one does, and
+        their labels are dropped. ``served`` [B, U] marks the others; it is None if all are.
         """
         raise NotImplementedError(f"{type(self).__name__} must define group(self, positions)")
 
-    def call(self, positions: Any, groups: Any = None, first_drop: Any = None) -> Schedule:
+    def capacity(self) -> float:
+        """The most users that a selector may hand it: here, so many that any group fits."""
+        return math.inf if self.orthogonal else self.view.num_columns
+
+    def call(
+        self, positions: Any, groups: Any = None, first_drop: Any = None, served: Any = None
+    ) -> Schedule:
         """Schedule users at ``positions`` [B, U, 3], in ``groups`` [B, U] if those are given.
+
+        With ``served`` [B, U] bool, only those users get a group and a slot.
 
         Raises:
             ValueError: If a position is not finite, or the array cannot serve the groups.
         """
         view, positions = self.view, ops.stop_gradient(tensors.as_positions(positions))
         valid = tensors.require_finite("positions", positions)
+        if served is not None:
+            served = tensors.per_user("served", served, positions) > 0
+            first = ops.argmin(ops.cast(~served, "int32"), -1)[:, None]
+            positions = ops.where(served[..., None], positions, ops.take_per_drop(positions, first))
         elevations = untied(view.row_elevations(positions), view.array.to_local(positions))
         # Under XLA a bad drop comes this far, and Algorithm 1 would never end on its NaN.
         elevations = ops.keep(elevations, ops.is_finite(elevations))
@@ -79,10 +94,11 @@ class Scheduler(RandomPart):
         if groups is None:
             name = f"the result of {type(self).__name__}.group"
             draws = self._draws(ops.shape(positions)[0], first_drop)
-            groups = self._invoke(self.group, positions, elevations=elevations, draws=draws)
+            known = {"elevations": elevations, "draws": draws, "served": served}
+            groups = self._invoke(self.group, positions, **known)
             if isinstance(groups, tuple):
                 groups, threshold = groups[0], ops.convert(groups[1], "float64")
-        groups, usable = given_groups(groups, positions, name)
+        groups, usable = given_groups(groups, positions, name, served)
         valid &= usable
 
         num_groups = ops.max(groups, -1) + 1
@@ -91,12 +107,12 @@ class Scheduler(RandomPart):
             slots, first_row, num_rows = groups, zero[:, None], zero[:, None] + view.num_rows
         else:
             valid &= self._require_room(groups, num_groups)
-            slots, (first_row, num_rows) = 0 * groups, self._partition(groups, angles)
+            slots, (first_row, num_rows) = ops.minimum(groups, 0), self._partition(groups, angles)
         return Schedule(
             groups=groups,
             slots=slots,
             num_groups=num_groups,
-            num_slots=ops.max(slots, -1) + 1,
+            num_slots=ops.maximum(ops.max(slots, -1), 0) + 1,
             first_row=first_row,
             num_rows=num_rows,
             threshold=threshold,
@@ -108,7 +124,7 @@ class Scheduler(RandomPart):
         (rows, columns), most = self.view.names, math.isqrt(self.view.num_rows)
         rule = f"groups that share a slot must number at most {most} (the root of {rows}="
         few = ops.require(num_groups <= most, f"{rule}{self.view.num_rows})", num_groups)
-        sizes = ops.max(ops.count(ops.same(groups)), -1)
+        sizes = ops.max(ops.count(companions(groups)), -1)
         rule = f"a group must have at most {columns}={self.view.num_columns} users"
         return few & ops.require(sizes <= self.view.num_columns, rule, sizes)
 

@@ -43,15 +43,19 @@ class ElevationScheduler(Scheduler):
         super().__init__(array, orthogonal, solver, axis, **kwargs)
         self.grouping, self.threshold, self.snr_db = grouping, threshold, snr_db
 
-    def group(self, positions: Tensor, elevations: Tensor) -> Any:  # type: ignore[override]
+    def group(self, positions: Tensor, elevations: Tensor, served: Tensor | None = None) -> Any:  # type: ignore[override]
         view, num_users = self.view, positions.shape[1]
         if self.grouping == "adaptive":
             most = self._most_groups(num_users, view.num_rows)
-            return adaptive_groups(view, elevations, most, 10 ** (self.snr_db / 10))
+            return adaptive_groups(view, elevations, most, 10 ** (self.snr_db / 10), served)
         # Algorithm 1 wants strictly fewer groups than rows per group. A single row is one group.
         most = self._most_groups(num_users, max(view.num_rows - 1, 1))
         degrees = ops.mean(elevations, -1) * (180 / math.pi)
-        return greedy_groups(degrees, self.threshold, most, view.num_columns)
+        return greedy_groups(degrees, self.threshold, most, view.num_columns, served)
+
+    def capacity(self) -> float:
+        rows = self.view.num_rows if self.grouping == "adaptive" else max(self.view.num_rows - 1, 1)
+        return math.isqrt(rows) * self.view.num_columns
 
     def _most_groups(self, num_users: int, usable_rows: int) -> int:
         """How many groups a search may form. Refuses a search that could not end."""

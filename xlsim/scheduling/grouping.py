@@ -10,14 +10,26 @@ from xlsim.core.ops import Tensor
 from xlsim.geometry.angles import coordinates, length
 
 
-def given_groups(labels: Any, like: Tensor, name: str = "groups") -> tuple[Tensor, Tensor]:
-    """Number the caller's labels 0, 1, ... in ascending order. Returns [B, U], and [B] valid."""
+def given_groups(
+    labels: Any, like: Tensor, name: str = "groups", served: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Number the caller's labels 0, 1, ... in ascending order. Returns [B, U], and [B] valid.
+
+    A user that is not ``served`` gets -1, and its label does not count.
+    """
     labels = tensors.per_user(name, labels, like)
     whole = ops.is_finite(labels) & (labels >= 0) & (labels == ops.floor(labels))
     valid = ops.require(whole, f"{name} must be integers of at least 0", labels)
+    labels = labels if served is None else ops.where(served, labels, math.inf)
     first_of_its_group = ~ops.any(ops.same(labels) & ops.precedes(labels), -1)
     smaller = labels[:, None, :] < labels[:, :, None]
-    return ops.count(smaller & first_of_its_group[:, None, :]), valid
+    groups = ops.count(smaller & first_of_its_group[:, None, :])
+    return groups if served is None else ops.where(served, groups, -1), valid
+
+
+def companions(groups: Tensor) -> Tensor:
+    """[B, U, U] bool: whether two users are of one group or slot. The unserved are alone."""
+    return ops.same(groups) & ((groups >= 0)[..., None] | ops.eye(groups.shape[-1]))
 
 
 def untied(elevations: Tensor, positions: Tensor) -> Tensor:
@@ -39,7 +51,7 @@ def sort_angles(angles: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def greedy_groups(
-    angles: Tensor, threshold: float, max_groups: int, max_size: int
+    angles: Tensor, threshold: float, max_groups: int, max_size: int, served: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """Algorithm 1, for all drops at once.
 
@@ -51,12 +63,17 @@ def greedy_groups(
     Args:
         angles: [B, U] float64.
         threshold: The first threshold, in the unit of the angles.
+        served: [B, U] bool. The others take no part.
 
     Returns:
         The groups [B, U] in the order of their forming, and the last threshold [B].
     """
     num_users = angles.shape[-1]
     angles, places = sort_angles(angles)
+    unplaced = 0 * places - 1
+    if served is not None:
+        is_at = places[:, None, :] == ops.arange(num_users)[:, None]
+        unplaced = -ops.count(is_at & served[:, None, :])
     above = ops.convert(~np.tri(num_users, dtype=bool))
     gaps = ops.where(above, angles[:, None, :] - angles[:, :, None], 1e9)
 
@@ -71,12 +88,12 @@ def greedy_groups(
         groups = ops.where(members, label, groups)
         again = ops.any(groups < 0, -1, keepdims=True) & (label + 1 == max_groups)
         return (
-            ops.where(again, -1, groups),
+            ops.where(again, unplaced, groups),
             ops.where(again, 0, label + 1),
             ops.where(again, 2 * limit, limit),
         )
 
     column = (ops.shape(angles)[0], 1)
-    start = 0 * places - 1, ops.full(column, 0, "int32"), ops.full(column, threshold, "float64")
+    start = unplaced, ops.full(column, 0, "int32"), ops.full(column, threshold, "float64")
     groups, _, limit = ops.while_loop(lambda groups, *_: ops.any(groups < 0), form_group, start)
     return ops.take_per_drop(groups, places), limit[:, 0]

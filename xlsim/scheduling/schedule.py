@@ -10,8 +10,8 @@ class Schedule(NamedTuple):
     """Groups, slots and sub-arrays of a batch of drops. All are int32 unless stated.
 
     Attributes:
-        groups: [B, U]: each user's group, numbered from 0 without gaps.
-        slots: [B, U]: each user's time slot.
+        groups: [B, U]: each user's group, numbered from 0 without gaps; -1 if it is not served.
+        slots: [B, U]: each user's time slot, or -1 likewise.
         num_groups: [B].
         num_slots: [B].
         first_row: [B, G]: where each group's sub-array starts. G is the most groups that the
@@ -44,7 +44,7 @@ def single_slot(groups: Tensor, valid: Tensor) -> Schedule:
     zero = 0 * groups[:, 0]
     return Schedule(
         groups=groups,
-        slots=0 * groups,
+        slots=ops.minimum(groups, 0),
         num_groups=ops.max(groups, -1) + 1,
         num_slots=zero + 1,
         first_row=zero[:, None],

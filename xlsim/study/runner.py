@@ -115,14 +115,20 @@ def run(study: schema.Study, plan: Plan, out: Path, figure: Any = None) -> Resul
         jobs = store.jobs(plan)
         blocks = provenance.assign_blocks(record, jobs)
         record["figure"] = figure
+        is_system = plan.points[0].config.is_system
         record["study"] = {
             "schemes": list(study.schemes),
             "sweep": plan.sweep.axes,
             "trials": [point.trials for point in plan.points],
             "users": [point.num_users for point in plan.points],
-            "throughput": any(point.config.throughput for point in plan.points),
+            "throughput": not is_system and any(point.config.throughput for point in plan.points),
             "series": plan.sweep.series,
         }
+        if is_system:
+            poses = (
+                [[*x.position, x.orientation[0]] for x in p.config.arrays] for p in plan.points
+            )
+            record["study"]["cells"] = list(poses)
         written = study.written() | {"trials": max(record["study"]["trials"])}
         _fill(store, plan, list(zip(blocks, jobs, strict=True)), folder.begin(out, record, written))
         results = Results(out, record)

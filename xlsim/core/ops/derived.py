@@ -153,3 +153,19 @@ def spoil(x: Tensor, valid: Tensor) -> Tensor:
     if ops.dtype(x).startswith("complex"):
         return ops.complex(*(ops.where(valid, part(x), np.nan) for part in (ops.real, ops.imag)))
     return ops.where(valid, x, np.nan)
+
+
+def first_best(scores: Tensor, tolerance: float) -> Tensor:
+    """The first entry along the last axis that is within a share of the largest, which is >= 0.
+
+    So rounding does not decide between equal scores.
+    """
+    is_best = scores >= (1 - tolerance) * ops.max(scores, -1, keepdims=True)
+    return ops.argmin(ops.cast(~is_best, "int32"), -1)
+
+
+def energy(z: Tensor) -> Tensor:
+    """The sum of ``|z|^2`` along the last axis. Eagerly a product spares copies of ``z``."""
+    if ops.is_compiling():
+        return ops.sum(abs2(z), -1)
+    return ops.real(ops.inner(z))

@@ -13,6 +13,7 @@ from typing import Any
 
 import keras
 import numpy as np
+import optree
 import tensorflow as tf
 from tensorflow.compiler.tf2xla.python import xla
 
@@ -33,6 +34,7 @@ broadcast_to = tf.broadcast_to
 complex = tf.complex
 concatenate = tf.concat
 cos = tf.cos
+cumsum = tf.cumsum
 exp = tf.exp
 floor = tf.floor
 imag = tf.math.imag
@@ -168,7 +170,7 @@ def unit_circle(turns: Tensor, is_cheap: bool = False) -> tuple[Tensor, Tensor]:
 
 
 def slope_angle(rise: Tensor, run: Tensor) -> Tensor:
-    """``atan2(rise, run)`` for float64 tensors with ``run > 0``."""
+    """``atan2(rise, run)`` for tensors with ``run > 0``."""
     if not is_compiling():
         return atan2(rise, run)
     run += sqrt(run * run + rise * rise)  # halves the angle
@@ -209,6 +211,11 @@ def matmul(a: Tensor, b: Tensor, transpose_b: bool = False) -> Tensor:
     reals, imags = product(real(a), real(b)), product(imag(a), imag(b))
     sums = product(real(a) + imag(a), real(b) + imag(b))
     return complex(reals - imags, sums - reals - imags)
+
+
+def inner(z: Tensor) -> Tensor:
+    """``z^H z`` along the last axis, complex."""
+    return tf.matmul(z[..., None, :], z[..., None, :], adjoint_b=True)[..., 0, 0]
 
 
 def gram(h: Tensor) -> Tensor:
@@ -309,7 +316,33 @@ def compile(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-kernel = compile  # for pure arithmetic that eager code calls many times with one shape
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """``compile`` for xlsim's own eager code, whose arguments are arrays or hashable.
+
+    ``tf.function`` takes milliseconds to look through nested arguments, so it gets flat ones.
+    """
+
+    @functools.lru_cache(maxsize=16)
+    def compiled(structure: Any, fixed: tuple[Any, ...]) -> Any:
+        def flat(*arrays: Tensor) -> Any:
+            given = iter(arrays)
+            args, kwargs = structure.unflatten([next(given) if x is ... else x for x in fixed])
+            return function(*args, **kwargs)
+
+        return tf.function(flat, jit_compile=True, autograph=False)
+
+    def call(*args: Any, **kwargs: Any) -> Any:
+        nested: Any = args, kwargs
+        leaves, structure = optree.tree_flatten(nested)
+        fixed = tuple(
+            ... if isinstance(x, tf.Tensor | np.ndarray | np.generic) else x for x in leaves
+        )
+        arrays = (tf.convert_to_tensor(x) for x, y in zip(leaves, fixed, strict=True) if y is ...)
+        return compiled(structure, fixed)(*arrays)
+
+    return call
+
+
 graph = tf.function  # for another library's many small steps
 
 

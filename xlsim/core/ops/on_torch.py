@@ -129,6 +129,10 @@ def keep(x: Tensor, mask: Tensor) -> Tensor:
 # Arithmetic
 
 
+def cumsum(x: Tensor, axis: int) -> Tensor:
+    return torch.cumsum(x, axis, dtype=x.dtype)
+
+
 def argmin(x: Tensor, axis: int) -> Tensor:
     return torch.argmin(x, axis).int()
 
@@ -147,6 +151,10 @@ def matmul(a: Tensor, b: Tensor, transpose_b: bool = False) -> Tensor:
     is_tf32 = a.is_cuda and torch.backends.cuda.matmul.fp32_precision == "tf32"
     exact = torch.promote_types(common, torch.float64) if is_tf32 else common
     return (a.to(exact) @ (b.mT if transpose_b else b).to(exact)).to(common)
+
+
+def inner(z: Tensor) -> Tensor:
+    return torch.linalg.vecdot(z, z)
 
 
 def gram(h: Tensor) -> Tensor:

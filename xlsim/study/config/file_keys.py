@@ -1,4 +1,4 @@
-"""The keys with which `array`, `users` and `channel` name a file and say how to read it."""
+"""The keys with which `array`, `sites`, `users` and `channel` name a file and its form."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -15,6 +15,7 @@ from xlsim.core.settings import Choice, Each, Flag, Number, ReadBy
 from xlsim.geometry.array import URA
 from xlsim.geometry.base import SLANTS, AntennaArray
 from xlsim.geometry.free import Array
+from xlsim.geometry.sites import HexagonalSites, Sites
 from xlsim.study.config import keys
 from xlsim.study.config.keys import BadKeyError, read_part, under
 
@@ -148,6 +149,18 @@ def read_array(value: Any) -> Spec:
         with under(key):
             is_word = key == "polarization" and isinstance(data[key], str)
             data[key] = Choice(*SLANTS).read(data[key]) if is_word else _numbers(data[key])
+    return keys.with_keys(spec, data)
+
+
+def read_sites(value: Any) -> Spec:
+    """Read sites from a list, from a `file`, or else on a hexagonal grid."""
+    data = {"positions": value} if isinstance(value, list | np.ndarray) else value
+    data = keys.mapping(data.get_config() if isinstance(data, Sites | HexagonalSites) else data)
+    kind = Sites if data.keys() & {"positions", "file"} else HexagonalSites
+    spec = Spec.of("sites", kind, kind)
+    if "file" in data:
+        from_file = {"sectors": spec.parameters["sectors"]} | constructors.parameters(TableFile)
+        spec = Spec("sites", from_file, Sites.from_file)
     return keys.with_keys(spec, data)
 
 

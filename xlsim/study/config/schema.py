@@ -5,7 +5,7 @@ Only the keys that belong to no part are stated here. The others come from the p
 
 import dataclasses
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self, TypeVar
 
@@ -20,10 +20,17 @@ from xlsim.core.settings import Choice, Count, Each, Integer, Number, ReadBy, Se
 from xlsim.geometry.array import URA
 from xlsim.geometry.base import AntennaArray
 from xlsim.study.config import changes, keys
-from xlsim.study.config.file_keys import ChannelFile, PositionFile, part_or_file, read_array
+from xlsim.study.config.file_keys import (
+    ChannelFile,
+    PositionFile,
+    part_or_file,
+    read_array,
+    read_sites,
+)
 from xlsim.study.config.keys import BadKeyError, read_part, under
 from xlsim.study.config.scheme import Scheme, read_schemes
 from xlsim.study.config.yaml_file import Document, read_yaml
+from xlsim.system.slots import Slots
 
 PAPER_TRIALS = 1000
 MAX_POINTS = 10_000
@@ -43,6 +50,12 @@ def _read_throughput(value: Any) -> Spec | None:
     path = "xlsim.link.adaptation.LinkAdaptation"
     spec = Spec.of("throughput", outline(path), path)
     return None if value is False else keys.with_keys(spec, {} if value is True else value)
+
+
+def _read_slots(value: Any) -> Spec:
+    if isinstance(value, Slots):
+        value = {key: x for key, x in value.get_config().items() if key != "seed"}
+    return keys.with_keys(Spec.of("slots", Slots, Slots), value)
 
 
 def _read_sweep(value: Any) -> dict[str, list[Any]]:
@@ -92,7 +105,7 @@ class Scenario:
     def is_random(self) -> bool:
         """Whether every scheme meets something new in each drop, beyond the users' places."""
         shared = any(x.is_random for x in (self.channel, self.estimate) if x)
-        own = ([s.scheduler, *s.estimators] for s in self.schemes.values())
+        own = ([s.scheduler, s.selector, *s.estimators] for s in self.schemes.values())
         return shared or all(any(x and x.is_random for x in parts) for parts in own)
 
     @property
@@ -113,20 +126,23 @@ class Scenario:
         """Return a checked copy with dotted keys, such as "users.distance", changed."""
         return read(type(self), changes.changed(self.document, changed, self.document.name))
 
-    def downlink(self, scheme: Scheme, whole: bool = True) -> "xlsim.Downlink":
+    def downlink(
+        self, scheme: Scheme, whole: bool = True, make: Callable[[Spec], Any] = Spec.build
+    ) -> "xlsim.Downlink":
         """Return a scheme's model. Unless it is `whole`, it is to be given `h` and the estimate."""
         if whole and self.channel.name == "file":
             raise ValueError("channel.file: this needs a channel model, not a file")
-        estimators = [x.build() for x in (self.estimate, *scheme.estimators) if x and whole]
+        estimators = [make(x) for x in (self.estimate, *scheme.estimators) if x and whole]
         return xlsim.Downlink(
-            self.channel.build() if whole else None,
-            scheme.precoder.build(),
-            scheme.scheduler and scheme.scheduler.build(),
+            make(self.channel) if whole else None,
+            make(scheme.precoder),
+            scheme.scheduler and make(scheme.scheduler),
             self.tx_power,
             self.noise,
-            scheme.power and scheme.power.build(),
+            scheme.power and make(scheme.power),
             estimators or None,
             self.precision,
+            make(scheme.selector) if scheme.selector else None,
         )
 
     def written(self, identity: bool = False) -> dict[str, Any]:
@@ -233,6 +249,42 @@ class Study(Scenario):
     sweep: Annotated[dict[str, list[Any]], ReadBy(_read_sweep)]
     trials: Count = PAPER_TRIALS
     throughput: Annotated[Spec | None, ReadBy(_read_throughput)] = None
+    sites: Annotated[Spec | None, ReadBy(read_sites)] = None
+    slots: Annotated[Spec | None, ReadBy(_read_slots)] = None
+
+    arrays: list[AntennaArray] = dataclasses.field(init=False, repr=False)  # one for each cell
+    wrap: Any = dataclasses.field(init=False, repr=False)
+
+    @property
+    def is_system(self) -> bool:
+        """Whether a drop is a network over slots."""
+        return bool(self.sites or self.slots)
+
+    @property
+    def is_random(self) -> bool:
+        is_lively = self.slots and (
+            self.slots.get("speed") or self.slots.get("traffic") or self.throughput
+        )
+        return bool(is_lively) or super().is_random
+
+    def settle(self) -> None:
+        super().settle()
+        self.arrays, self.wrap = [self.geometry], None
+        if self.is_system and self.channel.name == "file":
+            raise BadKeyError(("channel", "file"), "sites and slots need a channel model")
+        if self.sites:
+            with under("sites"):
+                sites = self.sites.build()
+                self.arrays, self.wrap = sites.arrays(self.geometry), sites.wrap(self.geometry)
+            if not self.users.is_own:
+                spacing = getattr(sites, "site_distance", None)
+                self.users.supplied |= {"array": self.arrays, "site_distance": spacing}
+            if self.users.name == "sector" and sites.sectors != 3:
+                doubt(f"sector users are for sites with 3 sectors, not {sites.sectors}")
+        if self.slots:
+            self.slots.supplied = {"seed": self.seed}
+            if self.slots.get("traffic") and self.bandwidth is None:
+                raise BadKeyError(("slots", "traffic"), "needs a bandwidth")
 
 
 Config = TypeVar("Config", bound=Scenario)
@@ -262,9 +314,9 @@ def read(kind: type[Config], document: Document) -> Config:
     return config
 
 
-def as_study(config: Scenario, sweep: dict[str, list[Any]]) -> Study:
+def as_study(config: Scenario, sweep: dict[str, list[Any]], **more: Any) -> Study:
     """Return the study with a sweep that a figure's config holds, without the figure's own keys."""
-    document = changes.changed(config.document, {"sweep": sweep}, config.document.name)
+    document = changes.changed(config.document, {"sweep": sweep} | more, config.document.name)
     document.data = {k: x for k, x in document.data.items() if k in constructors.parameters(Study)}
     return read(Study, document)
 

@@ -1,4 +1,4 @@
-"""A scheme: a precoder with its scheduler, estimators and power rule."""
+"""A scheme: a precoder with its scheduler, estimators, selector and power rule."""
 
 import dataclasses
 from typing import Any
@@ -9,7 +9,7 @@ from xlsim.core.settings import Choice
 from xlsim.study.config import keys
 from xlsim.study.config.keys import BadKeyError, read_part, under, with_keys
 
-_KEYS = ("precoder", "scheduler", "grouping", "estimator", "power")
+_KEYS = ("precoder", "scheduler", "grouping", "estimator", "selector", "power")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,10 +26,15 @@ class Scheme:
     grouping: str | None
     estimators: tuple[Spec, ...]
     power: Spec | None
+    selector: Spec | None = None
 
     @property
     def parts(self) -> list[Spec]:
-        return [x for x in (self.precoder, self.scheduler, *self.estimators, self.power) if x]
+        return [
+            x
+            for x in (self.precoder, self.scheduler, *self.estimators, self.power, self.selector)
+            if x
+        ]
 
     def written(self, identity: bool) -> dict[str, Any]:
         """Return the mapping that `read_scheme` reads this from."""
@@ -41,6 +46,8 @@ class Scheme:
             data["scheduler"] = keys.written(self.scheduler, identity)
         if estimators := [keys.written(x, identity) for x in self.estimators]:
             data["estimator"] = estimators if len(estimators) > 1 else estimators[0]
+        if self.selector:
+            data["selector"] = keys.written(self.selector, identity)
         if self.power:
             is_own = self.power.is_own or "rule" not in self.power.keys
             data["power"] = keys.written(self.power, identity) if is_own else self.power.get("rule")
@@ -58,6 +65,8 @@ def read_scheme(value: Any) -> Scheme:
         chain = data.get("estimator", [])
         chain = chain if isinstance(chain, list | tuple) else [chain]
         estimators = tuple(read_part("Estimator", x, "estimation_error") for x in chain)
+    with under("selector"):
+        selector = read_part("Selector", data["selector"], "greedy") if "selector" in data else None
     with under("power"):
         power = None
         if "power" in data:
@@ -82,7 +91,7 @@ def read_scheme(value: Any) -> Scheme:
     for key in rest:
         if key not in precoder.parameters and not (key == "options" and precoder.is_own):
             raise BadKeyError(key, _why_not(key, precoder, scheduler))
-    return Scheme(with_keys(precoder, rest), scheduler, grouping, estimators, power)
+    return Scheme(with_keys(precoder, rest), scheduler, grouping, estimators, power, selector)
 
 
 def read_schemes(value: Any) -> dict[str, Scheme]:

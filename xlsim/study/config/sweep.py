@@ -38,6 +38,8 @@ def expand(study: Study) -> Sweep:
         dict(zip(study.sweep, x, strict=True)) for x in itertools.product(*study.sweep.values())
     ]
     points = [schema.read(Study, changes.at_point(study.document, point)) for point in grid]
+    if len({point.is_system for point in points}) > 1:
+        raise ValueError(f"{study.document.name}: all points or none must have sites or slots")
     axes, swept, stride = {}, [], len(points)
     for key, written in study.sweep.items():
         stride //= len(written)

@@ -11,6 +11,7 @@ import xlsim
 from xlsim.core.checks import doubt
 from xlsim.core.digests import file_digest
 from xlsim.core.units import LOSSLESS_GAIN, PAPER_NOISE_POWER
+from xlsim.geometry.siting import in_network
 from xlsim.study.config.schema import PAPER_TRIALS, UNIT_FREE, Scenario, Study
 from xlsim.study.inputs.channels import StoredChannel, Survey
 from xlsim.study.inputs.plausibility import examine
@@ -87,7 +88,8 @@ class Files:
         if (key := (repr(given), point.geometry)) not in self._deployments:
             if key[0] not in self._tables:
                 self._tables[key[0]] = PositionTable(given)
-            self._deployments[key] = self._tables[key[0]].around(point.geometry)
+            with in_network(bool(getattr(point, "sites", None))):
+                self._deployments[key] = self._tables[key[0]].around(point.geometry)
         return self._deployments[key]
 
     def channels(self, point: Scenario) -> StoredChannel | None:
@@ -145,7 +147,9 @@ class Files:
             if survey and (dark := np.sum(~survey.is_lit)):
                 share = f"{dark:,} of its {survey.is_lit.size:,} receivers"
                 doubt(f"{path}: {share} have no channel, and are never drawn")
-        elif users > point.geometry.num_elements:
+        elif users > len(point.arrays) * point.geometry.num_elements and not all(
+            x.selector for x in point.schemes.values()
+        ):
             doubt(
                 f"all {users:,} users of {path} are served at once, by "
                 f"{point.geometry.num_elements:,} elements; for a pool, give users_per_drop"

@@ -13,7 +13,7 @@ import pandas as pd
 import yaml
 
 from xlsim.core.checks import doubt
-from xlsim.study.results import statistics
+from xlsim.study.results import statistics, system
 from xlsim.study.results.folder import read_record
 from xlsim.study.results.store import Store
 from xlsim.study.run.chunks import Arrays
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-_SUMMED = ("sinr", "sum_rate", "flagged", "throughput")
+_SUMMED = ("sinr", "sum_rate", "flagged", "throughput", "groups", *system.VARIABLES)
 
 
 class Results:
@@ -56,7 +56,7 @@ class Results:
     def summary(self) -> pd.DataFrame:
         """A row for each sweep point and scheme, with the columns of summary.csv."""
         return pd.DataFrame(
-            labels | {"scheme": name} | self._summarise(values)
+            labels | {"scheme": name} | self._summarise(values, point)
             for point, labels in enumerate(self.points())
             for name, values in zip(self.schemes, self.each_scheme(point, *_SUMMED), strict=True)
         )
@@ -64,7 +64,8 @@ class Results:
     def plot(self, metric: str | None = None) -> "Figure":
         """Return a Matplotlib figure of a column of the summary against the sweep.
 
-        The default is "median_sinr_db". Without a sweep it shows the distributions.
+        The default is "median_sinr_db", or for a network "median_user_rate". Without a sweep it
+        shows the distributions. "map" shows a network's cells and users.
         """
         from xlsim.study.results import plots
 
@@ -81,6 +82,13 @@ class Results:
         grid = [len(labels) for labels in self.sweep.values()]
         trials, users = max(self._trials), max(self.metadata["study"]["users"])
         sizes = {"drop": trials, "scheme": len(self.schemes), "user": users, "xyz": 3}
+        if "cells" in self.metadata["study"]:
+            each = (
+                x
+                for point in range(len(self._trials))
+                for x in self.each_scheme(point, "file_delay")
+            )
+            sizes["file"] = max(x["file_delay"].shape[-1] for x in each)
         values: Arrays = {}
         for point in range(len(self._trials)):
             for drops, schemes, arrays in self.chunks(point):
@@ -127,20 +135,32 @@ class Results:
             for part in parts:
                 yield {k: np.concatenate(x) if x else np.empty((0, 0)) for k, x in part.items()}
 
-    def _summarise(self, values: Arrays) -> dict[str, Any]:
+    def _summarise(self, values: Arrays, point: int) -> dict[str, Any]:
         users = values["sinr"].shape[1]
         intervals = {
-            "median_sinr_db": statistics.median_db(values["sinr"]),
+            "median_sinr_db": statistics.median_db(served_sinr(values)),
             "mean_sum_rate": statistics.mean_sum(values["sum_rate"], users),
         }
         if self.metadata["study"]["throughput"]:
             intervals["mean_throughput"] = statistics.mean_sum(values["throughput"].sum(1), users)
+        if cells := self.metadata["study"].get("cells"):
+            intervals |= system.intervals(values, len(cells[point]))
         counts = {"flagged_users": int(values["flagged"].sum()), "trials": len(values["sinr"])}
         return statistics.columns(intervals) | counts
 
 
+def served_sinr(values: Arrays) -> np.ndarray:
+    """Return "sinr" with NaN for the users that were not served, by "served" or "groups"."""
+    is_served = values["served"] > 0 if values["served"].size else values["groups"] >= 0
+    return values["sinr"] if is_served.all() else np.where(is_served, values["sinr"], np.nan)
+
+
 def _dims(name: str, ndim: int) -> tuple[str, ...]:
-    return ("drop", "user", "xyz") if name == "positions" else ("drop", "scheme", "user")[:ndim]
+    return (
+        ("drop", "user", "xyz")
+        if name == "positions"
+        else ("drop", "scheme", "user", "file")[:ndim]
+    )
 
 
 def _blank(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

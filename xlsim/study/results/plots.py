@@ -11,11 +11,16 @@ import numpy as np
 import pandas as pd
 
 from xlsim.core import checks
-from xlsim.study.results import statistics, style
-from xlsim.study.results.loading import Results
+from xlsim.study.results import statistics, style, system
+from xlsim.study.results.loading import Results, served_sinr
 
 MAX_PANELS = 24
 METRICS = {
+    "median_user_rate": "Median user rate (bit/s/Hz)",
+    "edge_user_rate": "5th percentile of user rates (bit/s/Hz)",
+    "mean_cell_rate": "Mean cell rate (bit/s/Hz)",
+    "jain_index": "Jain's index",
+    "mean_file_delay": "Mean file delay (s)",
     "median_sinr_db": "Median SINR (dB)",
     "mean_sum_rate": "Mean sum rate (bit/s/Hz)",
     "mean_throughput": "Mean throughput (bit/s/Hz)",
@@ -38,8 +43,9 @@ _UNITS = {
 def plot(results: Results) -> list[Any]:
     """Save each metric against the sweep or, without a sweep, the distributions."""
     names = [name for name in METRICS if name in results.summary] if results.sweep else ["cdf"]
+    names += ["map"] * ("cells" in results.metadata["study"])
     remove(results.folder, *{"cdf", *METRICS} - {*names})
-    return [draw(results, name if results.sweep else None, results.folder / name) for name in names]
+    return [draw(results, None if name == "cdf" else name, results.folder / name) for name in names]
 
 
 def remove(folder: Path, *stems: str) -> None:
@@ -51,10 +57,17 @@ def remove(folder: Path, *stems: str) -> None:
 def draw(results: Results, metric: str | None = None, stem: Path | None = None) -> Any:
     """Return the figure of a metric, or of the distributions if there is no sweep."""
     known = [name for name in METRICS if name in results.summary]
-    metric = checks.choice("metric", metric or known[0], known)
+    is_system = "cells" in results.metadata["study"]
+    metric = checks.choice("metric", metric or known[0], known + ["map"] * is_system)
+    if metric == "map":
+        with style.figure(stem, size=(4.4, 3.5)) as axes:
+            system.draw_map(axes, results)
+        return axes.figure
     if not results.sweep:
         with style.figure(stem, ncols=2, sharey=True) as axes:
-            for panel, name in zip(axes, ("sinr", "sum_rate"), strict=True):
+            for panel, name in zip(
+                axes, ("sinr", "rate" if is_system else "sum_rate"), strict=True
+            ):
                 distributions(panel, results, 0, name)
                 panel.label_outer()
             style.legend(axes)
@@ -121,10 +134,13 @@ def curves(
 def distributions(
     axes: Any, results: Results, point: int, name: str, names: Mapping[str, str] | None = None
 ) -> None:
-    """Draw each scheme's empirical CDF of "sinr" or "sum_rate" at a point, with its band."""
-    for index, found in enumerate(results.each_scheme(point, name)):
-        scheme, values = results.schemes[index], found[name]
-        if not values.size:
+    """Draw each scheme's empirical CDF of "sinr", "rate" or "sum_rate", with its band."""
+    for index, found in enumerate(results.each_scheme(point, name, "served", "groups")):
+        scheme, values = (
+            results.schemes[index],
+            served_sinr(found) if name == "sinr" else found[name],
+        )
+        if np.isnan(values).all():
             continue
         x, share = statistics.cdf(
             statistics.to_db(values) if name == "sinr" else values, _CDF_STEPS
@@ -135,7 +151,7 @@ def distributions(
         axes.fill_between(
             x, share - margin, share + margin, step="post", color=look["color"], **_BAND
         )
-    label = "SINR (dB)" if name == "sinr" else "Sum rate (bit/s/Hz)"
+    label = {"sinr": "SINR (dB)", "rate": "User rate (bit/s/Hz)"}.get(name, "Sum rate (bit/s/Hz)")
     axes.set(xlabel=label, ylabel="Empirical CDF", ylim=(0, 1))
 
 

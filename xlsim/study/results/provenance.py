@@ -25,12 +25,16 @@ _TOLERANCES = {"single": (1e-3, 1e-5), "double": (1e-7, 1e-13)}  # of the SINR, 
 def _code(point: Point, schemes: list[str]) -> dict[str, dict[str, str]]:
     """Return the fingerprints of some schemes. Each says where it can be compared."""
     from xlsim.core import ops
+    from xlsim.core.fingerprint import fingerprint
 
     python = "Python " + ".".join(platform.python_version_tuple()[:2])
     ours, own = {"": f"xlsim {xlsim.__version__} on {ops.BACKEND}, {python}"}, {"": python}
     for part in point.config.parts(*(point.config.schemes[name] for name in schemes)):
         ours |= {f"{module} (for {part.name})": x for module, x in part.code.ours.items()}
         own |= {f"{part.name}: {item}": digest for item, digest in part.code.own.items()}
+    if point.config.is_system:
+        found = fingerprint("slots", xlsim.Network, xlsim.simulate_slots).ours  # type: ignore[arg-type]
+        ours |= {f"{module} (for the slots)": x for module, x in found.items()}
     return {"xlsim": ours, "own": own}
 
 
@@ -66,7 +70,9 @@ def verify(plan: Plan, store: Store, record: dict[str, Any], erratic: set[str]) 
             is_known = _compare(store, record, point, name)
             tried[name] += 1
             if series not in erratic and not (is_known and tried[name] > _FEW_POINTS):
-                drops = pieces[0][0][: _FEW_DROPS if is_known else _MANY_DROPS]
+                drops = pieces[0][0][
+                    : _FEW_DROPS if is_known or point.config.is_system else _MANY_DROPS
+                ]
                 trials.setdefault(drops, []).append(name)
         for drops, names in trials.items():
             fresh = simulate(plan.chunk(point, names, drops, trial=True)).arrays
@@ -82,11 +88,16 @@ def verify(plan: Plan, store: Store, record: dict[str, Any], erratic: set[str]) 
 def _record_editions(plan: Plan, store: Store, record: dict[str, Any]) -> None:
     """Refuse other tables even for a new scheme or point, which has no stored drop to compare."""
     parts = (x for point in plan.points for x in point.config.parts(*point.config.schemes.values()))
-    for name, edition in editions(parts).items():
+    found = editions(parts)
+    if any(
+        x.config.slots for x in plan.points
+    ):  # only the first slot can be checked by its numbers
+        found["slots"] = f"xlsim {xlsim.__version__}"
+    for name, edition in found.items():
         if (before := record.setdefault("editions", {}).setdefault(name, edition)) != edition:
             raise ValueError(
                 f"{store.folder} holds results of {name} with {before}, and this run has "
-                f"{edition}; use the same back end and Sionna, or choose another --out"
+                f"{edition}; use the same back end and versions, or choose another --out"
             )
 
 
@@ -106,7 +117,10 @@ def _compare(store: Store, record: dict[str, Any], point: Point, name: str) -> b
 
 
 def _column(arrays: Arrays, index: int) -> Arrays:
-    return {name: x[:, index] for name, x in arrays.items() if name != "positions"}
+    found = {name: x[:, index] for name, x in arrays.items() if name != "positions"}
+    if "first_sinr" in found:  # later slots follow every choice that rounding has turned
+        return {"sinr": found["first_sinr"], "flagged": np.zeros_like(found["flagged"])}
+    return found
 
 
 def _disagreement(old: Arrays, new: Arrays, precision: str) -> str | None:

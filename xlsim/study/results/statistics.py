@@ -1,6 +1,7 @@
 """Estimates with 95% confidence limits. Drops are independent; the users of one drop are not."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
@@ -64,24 +65,44 @@ def _limit(values: np.ndarray, unseen: float, side: int) -> float:
     return float(np.clip(values.mean() + quantile * variance**0.5, values.min(), values.max()))
 
 
-def median_db(sinr: np.ndarray) -> Interval:
-    """Return the median in dB of linear `sinr [drops, users]`, with Woodruff's limits.
+def quantile(values: np.ndarray, share: float, scale: Any = np.asarray) -> Interval:
+    """Return a quantile of `values [drops, users]` on some scale, with Woodruff's limits.
 
-    The share of a drop's users below the median is an independent sample. The margin m of its mean
-    gives the limits as the quantiles 1/2 - m and 1/2 + m.
+    The share of a drop's users below it is an independent sample. The margin m of its mean gives
+    the limits as the quantiles `share` - m and `share` + m. NaN marks a user that does not count.
     """
-    if sinr.size == 0:
+    is_there = ~np.isnan(values)
+    if not is_there.any():
         return math.nan, math.nan, math.nan
-    last = sinr.size - 1
-    ordered = np.sort(sinr, axis=None)
-    middle = ordered[[last // 2, sinr.size // 2]]
-    centre = float(to_db(middle).mean())
-    margin = _margin((sinr <= middle[0]).mean(axis=1))
+    ordered, counts = np.sort(values[is_there]), is_there.sum(axis=1)
+    last = len(ordered) - 1
+    low, high = ordered[[math.floor(share * last), math.ceil(share * last)]]
+    part = share * last % 1
+    centre = float((1 - part) * scale(low) + part * scale(high) if part else scale(low))
+    below = (values <= low).sum(axis=1)
+    margin = _margin((below - counts * below.sum() / counts.sum()) / counts.mean())
     if math.isnan(margin):
         return centre, math.nan, math.nan
-    rank = max(math.floor((0.5 - margin) * last), 0)
-    low, high = to_db(ordered[[rank, last - rank]])
-    return centre, float(low), float(high)
+    ranks = (
+        max(math.floor((share - margin) * last), 0),
+        min(math.ceil((share + margin) * last), last),
+    )
+    return centre, float(scale(ordered[ranks[0]])), float(scale(ordered[ranks[1]]))
+
+
+def median_db(sinr: np.ndarray) -> Interval:
+    """Return the median in dB of linear `sinr [drops, users]`."""
+    return quantile(sinr, 0.5, to_db)
+
+
+def mean(values: np.ndarray, weights: np.ndarray | None = None) -> Interval:
+    """Return the sum of `values [drops]` over that of their `weights`, with Student's limits."""
+    weights = np.ones(len(values)) if weights is None else weights
+    if not weights.any():
+        return math.nan, math.nan, math.nan
+    centre = float(values.sum() / weights.sum())
+    margin = _margin((values - centre * weights) / weights.mean())
+    return centre, centre - margin, centre + margin
 
 
 def columns(intervals: dict[str, Interval]) -> dict[str, float]:
@@ -95,7 +116,7 @@ def columns(intervals: dict[str, Interval]) -> dict[str, float]:
 
 def cdf(values: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
     """Return up to `steps` corners of the empirical CDF, as values and shares, from share 0."""
-    ordered = np.sort(values, axis=None)
+    ordered = np.sort(values[~np.isnan(values)])
     counts = np.linspace(0, ordered.size, min(steps, ordered.size) + 1).round().astype(int)
     return ordered[np.maximum(counts - 1, 0)], counts / ordered.size
 

@@ -55,7 +55,12 @@ def report(results: Any) -> None:
         "median_sinr_db": "median SINR (dB)",
         "mean_sum_rate": "mean sum rate (bit/s/Hz)",
         "mean_throughput": "mean throughput (bit/s/Hz)",
-        "flagged_users": "flagged users (the precoder could not separate them), over all drops",
+        "median_user_rate": "median user rate (bit/s/Hz)",
+        "edge_user_rate": "5th percentile of the user rates (bit/s/Hz)",
+        "jain_index": "Jain's index",
+        "mean_file_delay": "mean delay of the files that were delivered (s)",
+        "queued_share": "share of the bits that are still queued at the end",
+        "flagged_users": "flagged users (not separable, or poorly estimated), over all drops",
     }
     labels = summary[list(results.sweep)][:: len(schemes)].reset_index(drop=True)
     for column, title in titles.items():
@@ -63,6 +68,7 @@ def report(results: Any) -> None:
             values = pd.DataFrame(
                 summary[column].to_numpy().reshape(-1, len(schemes)), columns=schemes
             )
+            digits = "{:.3g}" if column == "mean_file_delay" else "{:.2f}"
             print(title)
-            values = values if column == "flagged_users" else values.map("{:.2f}".format)
+            values = values if column == "flagged_users" else values.map(digits.format)
             show(pd.concat([labels, values], axis=1))

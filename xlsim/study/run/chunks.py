@@ -9,17 +9,18 @@ import time
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 import xlsim
 from xlsim.catalogue import Spec
-from xlsim.geometry.siting import misplacement
+from xlsim.geometry.siting import in_network, misplacement
 from xlsim.study.config.schema import Study
 from xlsim.study.config.scheme import Scheme
 from xlsim.study.inputs.drops import Drops, generated
-from xlsim.study.run import band
+from xlsim.study.run import band, system
 from xlsim.study.run.process import load_backend
 
 Arrays = dict[str, np.ndarray]
@@ -42,6 +43,7 @@ class Chunk:
     Attributes:
         run: Names the run. The stages of a user's own parts serve no other.
         most_compiled: The stages that fit in this process. XLA never frees one.
+        is_trial: It only checks the code, so of a network's slots the first will do.
     """
 
     label: str
@@ -52,6 +54,7 @@ class Chunk:
     threads: int
     run: str
     most_compiled: float
+    is_trial: bool = False
 
 
 @dataclass
@@ -106,21 +109,24 @@ def simulate(chunk: Chunk) -> Outcome:
     try:
         if drops.positions is None and drops.h is None:
             positions, clusters = generated(config, len(chunk.drops), chunk.drops.start)
-            outcome.warnings += filter(None, [misplacement(config.geometry, positions)])
+            with in_network(len(config.arrays) > 1):
+                outcome.warnings += filter(None, [misplacement(config.geometry, positions)])
             drops = Drops(positions, clusters)
         # XLA compiles and runs a stage of this size on one core, so schemes go side by side.
         with ThreadPoolExecutor(chunk.threads) as pool:
             each = pool.map if chunk.threads > 1 else map
             for start in chunk.drops[:: chunk.batch_size]:
                 compilations, batch_started = outcome.compilations, time.perf_counter()
-                batches.append(_batch(chunk, drops, start, outcome, each))
+                batches.append(
+                    (_networks if config.is_system else _batch)(chunk, drops, start, outcome, each)
+                )
                 if outcome.compilations > compilations:
                     outcome.compile_seconds += time.perf_counter() - batch_started
     except ValueError as error:
         raise ValueError(f"at {chunk.label}: {error}" if chunk.label else str(error)) from error
     arrays = {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
-    pilot_share = arrays.pop("pilot_share")
-    if config.throughput:
+    pilot_share = arrays.pop("pilot_share", None)
+    if config.throughput and pilot_share is not None:
         adaptation, sinr = _keep(config.throughput.key, config.throughput.build), arrays["sinr"]
         link = adaptation(sinr.reshape(-1, sinr.shape[-1]), arrays["num_slots"].ravel())
         arrays |= {name: values.reshape(sinr.shape) for name, values in link.items()}
@@ -168,6 +174,20 @@ def _batch(
     if drops.positions is not None:
         arrays["positions"] = drops.positions
     return {name: values[:count] for name, values in arrays.items()}
+
+
+def _networks(chunk: Chunk, drops: Drops, start: int, *_: Any) -> Arrays:
+    """Simulate one drop of each scheme's network."""
+    config, positions = chunk.config, drops.take(np.array([start - chunk.drops.start])).positions
+    shared = [x.key for x in channel_parts(config)]
+    key = *shared, *config.arrays, str(config.wrap), config.tx_power, config.noise, chunk.run
+    networks = {
+        name: _keep((*key, *(part.key for part in x.parts)), partial(system.network, config, x))
+        for name, x in config.schemes.items()
+    }
+    adaptation = config.throughput and _keep(config.throughput.key, config.throughput.build)
+    arrays = system.one_drop(config, networks, positions, start, adaptation, chunk.is_trial)
+    return arrays | {"positions": np.asarray(positions)}
 
 
 def _subcarrier(

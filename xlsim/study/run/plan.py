@@ -31,6 +31,7 @@ _MANY_STAGES = 200
 _THREAD_BYTES = 1e9  # schemes run side by side while their batches stay below this
 _CHUNK_DROPS = 200
 _CHUNK_BATCHES = 8
+_CHUNK_SLOTS = 200
 _SHOWN_POINTS = 30
 
 # Rough costs on two cores, for --dry-run alone.
@@ -39,6 +40,7 @@ _COMPILE_SECONDS = 2.5
 _ENTRY_SECONDS = 6e-9
 _PRODUCT_SECONDS = 1e-10
 _DROP_SECONDS = 1e-4
+_SLOT_SECONDS = 2e-4
 _PULP_SECONDS = 0.01
 
 
@@ -80,11 +82,20 @@ class Point:
     @property
     def chunk_size(self) -> int:
         """The number of drops that are stored together."""
+        if self.config.is_system:
+            return max(1, _CHUNK_SLOTS // self.cell_slots)
         return self.batch_size * min(max(_CHUNK_DROPS // self.batch_size, 1), self._most_batches)
 
     @property
     def _most_batches(self) -> int:
         return math.ceil(_CHUNK_BATCHES / self.num_subcarriers)
+
+    @property
+    def cell_slots(self) -> int:
+        """The slots of all cells in a drop."""
+        return len(self.config.arrays) * (
+            self.config.slots.get("num_slots") if self.config.slots else 1
+        )
 
     @property
     def entries(self) -> int:
@@ -97,11 +108,20 @@ class Point:
         estimates = bool(config.estimate) + max(len(x.estimators) for x in config.schemes.values())
         copies = 10 + 12 * estimates + 2 * num_scatterers(self.config)
         copies += 4 * self._most_batches * self.num_subcarriers * (config.channel.name == "file")
+        if config.is_system:  # each cell has its channel now, and those that it believes
+            kept = (
+                config.slots.get("knowledge_age") + 2
+                if config.slots and config.slots.get("speed")
+                else 0
+            )
+            copies += len(config.arrays) * (5 + 12 * estimates + kept)
         entries = copies * self.entries + 40 * self.num_users**2
         return entries * (8 if config.precision == "single" else 16)
 
     def stored_bytes(self, schemes: list[str]) -> float:
         """Return the size of one drop's results."""
+        if self.config.is_system:
+            return self.num_users * (24 + len(schemes) * 100)
         real = 4 if self.config.precision == "single" else 8
         return self.num_users * (
             24 + len(schemes) * ((8 if self.config.throughput else 5) * real + 5)
@@ -115,6 +135,9 @@ class Point:
         solves = sum(x.get("solver") == "pulp" for x in schedulers)
         seconds = per_entry * self.entries + _PULP_SECONDS * solves
         seconds *= self.num_subcarriers
+        if self.config.is_system:
+            each = _SLOT_SECONDS + _ENTRY_SECONDS / 2 * self.entries
+            seconds = len(self.config.arrays) * seconds + len(schemes) * self.cell_slots * each
         return _DROP_SECONDS + seconds * (1 if self.config.precision == "single" else 2)
 
     def fit(self, execution: Execution, reserved: float) -> None:
@@ -132,6 +155,8 @@ class Point:
         entries = self.entries * math.ceil(self.num_subcarriers / _CHUNK_BATCHES)
         usual = min(fitting, math.ceil(BATCH_ENTRIES / entries), _CHUNK_DROPS, self.trials)
         self.batch_size = least if execution.batch_size else usual
+        if self.config.is_system:  # rounding may turn a choice, and must not follow the batch
+            self.batch_size = 1
         cores = 1 if execution.workers or execution.scheduler else dask.system.CPU_COUNT
         spare = min(fitting, int(_THREAD_BYTES / self.drop_bytes)) // self.batch_size
         self.threads = max(1, min(cores, spare, len(self.series)))
@@ -205,7 +230,9 @@ class Plan:
         threads = 1 if is_serial or trial or ops.BACKEND != "tensorflow" else point.threads
         batch_size = min(point.batch_size, len(numbers)) if trial else point.batch_size
         most = 0 if trial else self.most_compiled
-        return Chunk(point.label, config, numbers, given, batch_size, threads, self.run, most)
+        return Chunk(
+            point.label, config, numbers, given, batch_size, threads, self.run, most, trial
+        )
 
     def describe(self, jobs: list[Job]) -> Iterator[str]:
         """Yield the lines of a dry run."""
@@ -215,6 +242,7 @@ class Plan:
                 f"  {point.label and f'{point.label}: '}{point.trials:,} drops of "
                 f"{point.num_users} users on {point.config.geometry.num_elements:,} elements, "
                 + f"{point.num_subcarriers:,} subcarriers, " * (point.num_subcarriers > 1)
+                + f"{len(point.config.arrays)} cell(s), " * point.config.is_system
                 + f"in batches of {point.batch_size}"
             )
         if len(self.points) > _SHOWN_POINTS:

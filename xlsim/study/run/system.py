@@ -1,0 +1,71 @@
+"""Simulate one drop of a study that has sites or slots, with the public layers."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+import xlsim
+from xlsim.catalogue import Spec
+from xlsim.geometry.base import AntennaArray
+from xlsim.study.config.schema import Study
+from xlsim.study.config.scheme import Scheme
+
+_SITE_STRIDE = 2**40  # between the seeds of two sites' channels
+
+
+def network(config: Study, scheme: Scheme) -> Any:
+    """Return a scheme's network. The sectors of a site share the seed of their channels."""
+    if scheme.grouping == "clusters":
+        raise ValueError("with sites or slots there are no clusters; use greedy or adaptive")
+    sites = list(dict.fromkeys(x.position for x in config.arrays))
+
+    def make(array: AntennaArray, part: Spec) -> Any:
+        offset = _SITE_STRIDE * sites.index(array.position) * (part is config.channel)
+        if part.instance is not None:
+            return _own(part.instance, array, offset)
+        supplied: dict[str, Any] = part.supplied | {"array": array}
+        supplied |= {"seed": supplied["seed"] + offset} if offset else {}
+        return dataclasses.replace(part, supplied=supplied).build()
+
+    cells = [config.downlink(scheme, make=functools.partial(make, x)) for x in config.arrays]
+    return xlsim.Network(cells, config.wrap)
+
+
+def _own(part: Any, array: AntennaArray, seed_offset: int) -> Any:
+    """Return a copy of a user's part, with its weights, for another pose."""
+    restore, (kind, arguments, built, weights, plain) = part.__reduce__()
+    if "array" in arguments:  # its constructor may derive attributes from that
+        arguments |= {"array": array}
+        plain = {name: x for name, x in plain.items() if name in ("seed", "compilable")}
+    if seed_offset and "seed" in arguments:
+        arguments["seed"] = plain["seed"] = part.seed + seed_offset
+    elif seed_offset:
+        plain["seed"] = part.seed + seed_offset
+    return restore(kind, arguments, built, weights, plain)
+
+
+def one_drop(
+    config: Study,
+    networks: dict[str, Any],
+    positions: Any,
+    drop: int,
+    adaptation: Any,
+    is_trial: bool,
+) -> dict[str, np.ndarray]:
+    """Return the results `[1, schemes, ...]`. A trial has only the first slot."""
+    slots = config.slots.build() if config.slots else xlsim.Slots(1, seed=config.seed)
+    shared = {"bandwidth": config.bandwidth, "adaptation": adaptation, "first_drop": drop}
+    if len(networks) > 1:
+        shared["h"] = next(iter(networks.values())).attach(positions, None, drop).channels()
+    results = []
+    for name, model in networks.items():
+        own: dict[str, Any] = {"num_slots": 1} if is_trial else {}
+        if not config.schemes[name].selector:
+            own["fairness"] = None
+        try:
+            results.append(xlsim.simulate_slots(model, positions, slots.changed(**own), **shared))
+        except ValueError as error:
+            raise ValueError(f"scheme {name}, in drop {drop}: {error}") from error
+    return {name: np.stack([x[name] for x in results], axis=1) for name in results[0]}

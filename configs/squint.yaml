@@ -5,6 +5,8 @@ schemes:
   zf: {precoder: zf}
   mzf: {precoder: mzf, grouping: clusters}
   tzf: {precoder: tzf, grouping: clusters}
+  phase shifters: {precoder: hybrid}
+  16 delay lines: {precoder: hybrid, delay_lines: 16}
 band: 2 GHz
 num_subcarriers: 81  # samples of the band
 subband_sizes: [1, 3, 9, 27]  # subcarriers that share their beams; the whole band is added

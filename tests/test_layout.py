@@ -5,7 +5,7 @@ import xlsim
 
 ORDER = [
     *("core", "geometry", "channel", "estimation", "scheduling", "precoding"),
-    *("transmission", "downlink", "link", "system", "saving", "catalogue"),
+    *("transmission", "downlink", "consumption", "costs", "link", "system", "saving", "catalogue"),
     *(f"study.{x}" for x in ("config", "inputs", "run", "results", "runner", "figures", "cli")),
     "study.__main__",
 ]

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from xlsim.channel.scatterers import Scatterers as Scatterers
     from xlsim.channel.standard.layer import TR38901Channel as TR38901Channel
     from xlsim.channel.visibility import VisibilityRegions as VisibilityRegions
+    from xlsim.consumption import PowerModel as PowerModel
     from xlsim.core.ops import compile as compile
     from xlsim.core.ops import to_numpy as to_numpy
     from xlsim.core.randomness import Draws as Draws
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from xlsim.core.settings import Number as Number
     from xlsim.core.units import dbm_to_watts as dbm_to_watts
     from xlsim.core.units import thermal_noise as thermal_noise
+    from xlsim.costs import cost as cost
     from xlsim.downlink import Downlink as Downlink
     from xlsim.estimation.base import Estimate as Estimate
     from xlsim.estimation.base import Estimator as Estimator
@@ -49,6 +51,8 @@ if TYPE_CHECKING:
     from xlsim.precoding.base import Precoder as Precoder
     from xlsim.precoding.beams import Beams as Beams
     from xlsim.precoding.beams import KroneckerBeams as KroneckerBeams
+    from xlsim.precoding.hybrid import Hybrid as Hybrid
+    from xlsim.precoding.kaczmarz import Kaczmarz as Kaczmarz
     from xlsim.precoding.mrt import MRT as MRT
     from xlsim.precoding.mzf import MZF as MZF
     from xlsim.precoding.power import PowerAllocation as PowerAllocation

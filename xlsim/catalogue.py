@@ -88,6 +88,7 @@ class Spec:
         supplied: What the study offers it beside them.
         instance: The object that runs, if it is the user's own.
         address: Tells apart two objects of the user's with one name, also on a worker.
+        is_inner: Whether it is a part that is an argument of another.
         code: Its fingerprint, once a run has taken it.
     """
 
@@ -100,6 +101,7 @@ class Spec:
     supplied: dict[str, Any] = dataclasses.field(default_factory=dict)
     instance: Any = None
     address: int | None = None
+    is_inner: bool = False
     code: Any = None
 
     @classmethod
@@ -121,6 +123,12 @@ class Spec:
     def keys(self) -> dict[str, Parameter]:
         """The arguments that a config may give."""
         return {k: x for k, x in self.parameters.items() if k not in SUPPLIED and self.source}
+
+    @property
+    def with_inner(self) -> list["Spec"]:
+        """Itself, and the parts within it."""
+        inner = (x for x in self.given.values() if isinstance(x, Spec) and x.is_inner)
+        return [self, *(part for x in inner for part in x.with_inner)]
 
     @property
     def is_random(self) -> bool:
@@ -153,6 +161,11 @@ class Spec:
             if not (identity and name in usual and value == usual[name])
         }
 
+    def written(self, identity: bool, defaults: bool = False) -> dict[str, Any]:
+        """The mapping from which a config gives this part."""
+        found = self.settings(identity, defaults)
+        return {"model": self.name} | ({"options": found} if self.is_own and found else found)
+
     def arguments(self) -> dict[str, Any]:
         """What its constructor is called with. A group of settings is still a spec."""
         taken = {k: x for k, x in self.supplied.items() if k in self.parameters}
@@ -184,7 +197,7 @@ class Spec:
 def plain(value: Any, identity: bool = False, defaults: bool = False) -> Any:
     """A value as JSON can hold it. In an `identity` a file stands by its content."""
     if isinstance(value, Spec):
-        return value.settings(identity, defaults)
+        return (value.written if value.is_inner else value.settings)(identity, defaults)
     if isinstance(value, Path):
         is_digest = value.name.startswith("sha256:")
         return (

@@ -15,6 +15,7 @@ from xlsim.core.units import LOSSLESS_GAIN, PAPER_NOISE_POWER, PAPER_TX_POWER
 from xlsim.estimation.base import Estimate, Report, adopted, exact, in_turn
 from xlsim.geometry.array import require_rectangle
 from xlsim.precoding.base import Precoder
+from xlsim.precoding.context import Band
 from xlsim.precoding.power import RULES, PowerAllocation
 from xlsim.scheduling.base import Scheduler
 from xlsim.scheduling.grouping import companions, given_groups
@@ -177,11 +178,13 @@ class Downlink(Model):
         first_drop: Any = None,
         weights: Any = None,
         interference: Tensor = 0.0,
+        band: Band | None = None,
     ) -> Transmission:
         """The steps before the scoring, from the arguments of a call.
 
         Without a selector, all users with ``weights`` above 0 are served. A selector adds the
-        ``interference`` [B, U] that it expects from outside to the noise.
+        ``interference`` [B, U] that it expects from outside to the noise. A precoder that spans
+        the ``band`` is told of it.
         """
         is_foreign = h is not None or not is_built_in(type(self.channel))
         h = self._true_channel(positions, h, first_drop)
@@ -195,7 +198,7 @@ class Downlink(Model):
 
         known = self.knowledge(h, positions, estimate, first_drop, levels["noise_power"])
         if self.selector is None and weights is None:
-            return self._send(h, known, groups, powers, levels, first_drop)
+            return self._send(h, known, groups, powers, levels, first_drop, band)
 
         noise = ops.ratio(noise_power + interference, tx_power)
         subset, valid = self._select(known, weights, noise, groups is not None, first_drop)
@@ -205,7 +208,7 @@ class Downlink(Model):
         )
         few, served = known.of_users(subset.gather), subset.gather(subset.is_in)
         true = few.h if known.h is h else subset.gather(h)
-        sent = self._send(true, few, groups, powers, levels, first_drop, served)
+        sent = self._send(true, few, groups, powers, levels, first_drop, band, served)
         return sent._replace(valid=sent.valid & valid).widened(subset, h, known)
 
     def _select(
@@ -232,16 +235,18 @@ class Downlink(Model):
         powers: Any,
         levels: dict[str, Tensor],
         first_drop: Any,
+        band: Band | None,
         served: Tensor | None = None,
     ) -> Transmission:
         """Schedule, beams and powers. The users that are not ``served`` only fill the shape."""
         noise_power, tx_power = levels["noise_power"][:, None], levels["tx_power"][:, None]
         schedule = self._schedule(known, groups, first_drop, served)
-        labels, padding = [0] * h.shape[1] if groups is None else groups, {}
+        labels = [0] * h.shape[1] if groups is None else groups
+        more: dict[str, Any] = {"band": band} if self.precoder.spans_band else {}
         if served is not None:
-            padding = {"is_padded": True}
+            more["is_padded"] = True
             schedule = schedule or single_slot(*given_groups(labels, h, served=served))
-        beams = self.precoder.beams(known.h, known.positions, schedule, **levels, **padding)
+        beams = self.precoder.beams(known.h, known.positions, schedule, **levels, **more)
         if schedule is None:
             one = ops.full(ops.shape(h)[:2], 0, "int32"), beams.valid
             schedule = single_slot(*(one if groups is None else given_groups(groups, h)))

@@ -51,6 +51,7 @@ class Transmission(NamedTuple):
     def widened(self, subset: Subset, h: Tensor, known: Report) -> "Transmission":
         """This transmission to a ``subset``, as one to all the users of ``h``."""
         flags = {"flagged": subset.scatter(self.beams.flagged), "valid": self.beams.valid}
+        flags |= self.beams.hardware()
         labels = {
             k: subset.scatter(getattr(self.schedule, k), fill=-1) for k in ("groups", "slots")
         }

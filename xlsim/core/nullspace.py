@@ -93,3 +93,27 @@ def null_others(vectors: Tensor, among: Tensor | None = None) -> tuple[Tensor, T
     gram = ops.gram(exact)
     matrix, residual = invert(gram if among is None else ops.keep(gram, among))
     return ops.normalise(ops.matmul(ops.swapaxes(matrix), ops.conj(exact))), residual
+
+
+def whitening(gram: Tensor) -> Tensor:
+    """[B, N, N] complex128: what makes N vectors with this Gram matrix orthonormal, from the left.
+
+    A vector that depends on those before it gets a row of zeros.
+    """
+    tolerance, size = _TOLERANCES[ops.dtype(gram)], gram.shape[-1]
+    gram = ops.cast(gram, "complex128")
+    lengths = ops.inverse_root(ops.diagonal(ops.real(gram)))
+    gram = ops.scale(gram, lengths[:, :, None] * lengths[:, None, :])
+
+    def remove(index: Tensor, rows: Tensor, norms: Tensor) -> tuple[Tensor, Tensor]:
+        row = ops.take(rows, index, 1)[:, None]
+        overlap = ops.matmul(rows, ops.conj(ops.matmul(row, gram)), transpose_b=True)
+        pivot = ops.real(ops.take(overlap, index, 1))
+        pivot = ops.keep(pivot, pivot > tolerance * ops.sum(ops.abs2(row), -1))
+        later = ops.keep(ops.ratio(1.0, pivot), ops.arange(size) > index)[..., None]
+        here = ops.keep(ops.inverse_root(pivot), ops.arange(size) == index)
+        return rows - ops.times(ops.scale(overlap, later), row), norms + here
+
+    start = ops.broadcast_to(ops.eye(size, "complex128"), ops.shape(gram))
+    rows, norms = ops.repeat(size, remove, (start, 0 * lengths))
+    return ops.scale(rows, norms[:, :, None] * lengths[:, None, :])

@@ -39,14 +39,14 @@ class Aperture:
     @classmethod
     def of(cls, array: AntennaArray) -> "Aperture":
         if is_tensor(getattr(array, "offsets", None)):
-            raise ValueError("an estimator needs fixed offsets: make its Array from NumPy values")
+            raise ValueError("a search needs fixed offsets: make its Array from NumPy values")
         places = np.tile(array.places, (array.num_polarizations, 1))
         centre = places.mean(axis=0)
         offsets = (places - centre) / array.wavelength
         squares, axes = np.linalg.eigh(offsets.T @ offsets / len(offsets))
         spanned, is_used = axes.T[squares > 1e-8][::-1], offsets.std(axis=0) > 1e-4
         if not len(spanned):
-            raise ValueError(f"an estimator needs elements at several places, got {array}")
+            raise ValueError(f"a search needs elements at several places, got {array}")
         basis = np.eye(3)[is_used] if is_used.sum() == len(spanned) else spanned
         sides = (x - x @ basis.T @ basis for x in np.array([[1.0, 0, 0], [0, 0, -1], [0, 1, 0]]))
         normal = next((x / np.linalg.norm(x) for x in sides if x @ x > 1e-6), np.zeros(3))

@@ -27,6 +27,7 @@ class Report(NamedTuple):
         flagged: [B, U] bool: the estimate is not to be trusted.
         unexplained: [B, U]: the share of the power read that a model misses, noise included.
         num_scatterers: [B]: those that a model has found.
+        entries: A scalar: the measurements for each user. The first estimator that says so counts.
     """
 
     h: Tensor
@@ -38,6 +39,7 @@ class Report(NamedTuple):
     flagged: Tensor | None = None
     unexplained: Tensor | None = None
     num_scatterers: Tensor | None = None
+    entries: Tensor | None = None
 
     def of_users(self, change: Callable[[Tensor], Tensor]) -> "Report":
         """The same with a ``change`` to each field that is [B, U, ...]."""
@@ -109,6 +111,7 @@ def adopted(name: str, estimate: Estimate | Report, before: Report) -> Report:
         field: getattr(before, field) if getattr(found, field) is None else getattr(found, field)
         for field in ("positions", "pilot_share", "flagged", "unexplained")
     }
+    kept["entries"] = found.entries if before.entries is None else before.entries
     if kept["positions"] is not None:
         kept["positions"] = tensors.as_positions(kept["positions"], h)
     if found.flagged is not None:

@@ -105,7 +105,8 @@ class UplinkPilots(Estimator):
         size = ops.cast(ops.root(variance), self.real_dtype)[..., None]
         y = y + ops.scale(ops.take(noise, pilots, 1), size)
 
-        found = Report(y, noise=variance + (0 if known.noise is None else known.noise))
+        variance = variance + (0 if known.noise is None else known.noise)
+        found = Report(y, noise=variance, entries=ops.convert(self._count))
         if self.coherence_block:
             if (symbols := self.symbols(users)) >= self.coherence_block:
                 raise ValueError(

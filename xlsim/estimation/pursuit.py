@@ -2,18 +2,13 @@
 
 from typing import Any
 
-import numpy as np
-
 from xlsim.core import checks, nullspace, ops, tensors
 from xlsim.core.ops import Tensor
 from xlsim.core.settings import Count, Length
-from xlsim.estimation import aperture, spherical
+from xlsim.estimation import dictionary, spherical
 from xlsim.estimation.aperture import Aperture
 from xlsim.estimation.base import Estimator, Report
 from xlsim.geometry.base import AntennaArray, checked_array
-
-MAX_DICTIONARY_ENTRIES = 200_000_000
-_BETA = 1.2  # of Cui and Dai: two rings then have a coherence of about a half
 
 
 def pursue(y: Tensor, atoms: Tensor, paths: int, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -68,26 +63,14 @@ class OMP(Estimator):
     ) -> None:
         super().__init__(**kwargs)
         self.array, self.paths, self.oversampling = checked_array(array), paths, oversampling
-        self._whole = whole = Aperture.of(array)
-        # The length of a uniform line is that between its ends, and one spacing more.
-        counts = np.array([len(np.unique(x.round(6))) for x in whole.points.T])
-        self._lengths = np.ptp(whole.points, axis=0) * counts / (counts - 1)
-        steps, rings = 1 / (oversampling * self._lengths), self._rings()
-        entries = aperture.grid_size(steps, len(rings)) * whole.ports.size
-        if entries > MAX_DICTIONARY_ENTRIES:
-            raise ValueError(
-                f"the dictionary of {type(self).__name__} would have {entries:,.0f} entries; the "
-                f"limit is {MAX_DICTIONARY_ENTRIES:,}"
-            )
-        self._cells = aperture.wave_grid(steps, rings)
-        if len(steps) == 1:  # a line looks shorter from the side, so its rings come nearer
-            self._cells[:, 1] /= np.maximum(1 - self._cells[:, 0] ** 2, 0.05)
-        elif len(steps) == 2:
-            self._cells = self._cells[np.sum(self._cells[:, :2] ** 2, axis=1) <= 1 + steps.max()]
+        self._whole = Aperture.of(array)
+        self._cells = dictionary.cells(
+            type(self).__name__, self._whole, oversampling, *self._rings()
+        )
 
-    def _rings(self) -> np.ndarray:
-        """The inverse ranges of the dictionary, in wavelengths."""
-        return np.zeros(1)
+    def _rings(self) -> tuple[bool, float | None]:
+        """Whether the dictionary has rings, and the distance of the nearest."""
+        return False, None
 
     def estimate(self, h: Tensor, known: Report) -> Tensor:  # type: ignore[override]
         return self.across_subcarriers(known, 1)
@@ -169,7 +152,5 @@ class SOMP(OMP):
         self.min_distance = min_distance
         super().__init__(array, paths, oversampling, **kwargs)
 
-    def _rings(self) -> np.ndarray:
-        given = self.min_distance and self.min_distance / self.array.wavelength
-        step = 2 * _BETA**2 / self._lengths.max() ** 2
-        return step * np.arange(int(1 / (given or self._whole.diameter) / step) + 1)
+    def _rings(self) -> tuple[bool, float | None]:
+        return True, self.min_distance

@@ -104,6 +104,7 @@ class WavefrontFit(Estimator):
             flagged=flagged | (power == 0),
             unexplained=unexplained,
             num_scatterers=count,
+            entries=ops.convert(seen.size),
         )
 
     def _read(self, h: Tensor, known: Report) -> tuple[Tensor, Tensor, Tensor]:

@@ -35,6 +35,9 @@ class GridPrecoding:
                 f"precoder lists {len(precoders)}, but there are {layout.num_tx} transmitter(s)"
             )
         self.downlinks = [_as_downlink(x, layout.num_streams) for x in precoders]
+        # Delay lines change the beams within a sub-band too.
+        is_fine = any(_spans_band(x.precoder) for x in self.downlinks)
+        self.applied = Subbands(resource_grid, 1) if is_fine else self.subbands
         arrays = [found for x in self.downlinks if (found := _find_array(x, array))]
         if len({x.to_sionna(np.arange(x.num_elements)).tobytes() for x in arrays}) > 1:
             raise ValueError(f"all transmitters need arrays of one shape, got {arrays}")
@@ -58,7 +61,7 @@ class GridPrecoding:
         return self.array.from_sionna(h, axis=4)
 
     def beams(self, h: Tensor, alpha: Any, positions: Any, groups: Any) -> Tensor:
-        """[B X, T', K, M, U]: the precoding matrices with their powers.
+        """[B X, T', K, M, U]: the matrices with their powers, for the sub-bands of ``applied``.
 
         ``h`` [B X, T', F, U M] has the served antennas. ``alpha`` is None or broadcasts to
         [B, X, T', F].
@@ -100,10 +103,18 @@ class GridPrecoding:
         positions, groups = (None if x is None else ops.take(x, row, 0) for x in known)
         # The noise for which alpha is the MMSE value, U noise / power.
         noise = None if alpha is None else ops.reshape(alpha, (-1,)) * downlink.tx_power / streams
-        sent = downlink.transmission(positions, groups=groups, h=h, noise_power=noise)
-        amplitude = ops.cast(ops.root(sent.power), downlink.real_dtype)
-        g = ops.spoil(ops.scale(sent.beams.matrix(), amplitude[:, None, :]), sent.valid)
-        return ops.reshape(g, (-1, steps, bands, *g.shape[1:]))
+        band, size = self.subbands.band, self.subbands.size
+        sent = downlink.transmission(positions, groups=groups, h=h, noise_power=noise, band=band)
+        amplitude = ops.cast(ops.root(sent.power), downlink.real_dtype)[:, None, :]
+        if self.applied.size == size:
+            g = ops.spoil(ops.scale(sent.beams.matrix(), amplitude), sent.valid)
+            return ops.reshape(g, (-1, steps, bands, *g.shape[1:]))
+        hertz = ops.take(
+            ops.convert(self.subbands.offsets), ops.arange(rows * steps * bands) % bands, 0
+        )
+        g = ops.spoil(ops.scale(sent.beams.across(hertz), amplitude[:, None]), sent.valid)
+        g = self.subbands.join(ops.reshape(g, (-1, steps, bands, size, entries)))
+        return ops.reshape(g, (-1, steps, g.shape[2], entries // streams, streams))
 
     def precode(self, x: Tensor, g: Tensor) -> Tensor:
         """Sionna's streams [B, X, U, T, F] to its antenna signals [B, X, M, T, F]."""
@@ -116,27 +127,37 @@ class GridPrecoding:
                 f"{[batch_size, *wanted]}, got {list(x.shape)}"
             )
         _, steps, bands, elements, users = g.shape
-        reuses, size = layout.num_symbols // steps, self.subbands.size
+        reuses, size = layout.num_symbols // steps, self.applied.size
         # All the symbols that share a matrix go into one product, so that it is never copied.
-        x = self.subbands.split(grid_first(x, users))
+        x = self.applied.split(grid_first(x, users))
         x = ops.swapaxes(ops.reshape(x, (-1, steps, reuses, bands, size * users)), 2, 3)
         x = ops.reshape(x, (-1, steps, bands, reuses * size, users))
         x = ops.matmul(x, g, transpose_b=True)
         x = ops.swapaxes(ops.reshape(x, (-1, steps, bands, reuses, size * elements)), 2, 3)
-        x = self.subbands.join(ops.reshape(x, (-1, layout.num_symbols, bands, size, elements)))
+        x = self.applied.join(ops.reshape(x, (-1, layout.num_symbols, bands, size, elements)))
         x = grid_last(x, (layout.num_tx, elements))
         return x if self.array is None else self.array.to_sionna(x, axis=2)
 
     def effective(self, h: Tensor, g: Tensor) -> Tensor:
         """Sionna's [B, R, A, X, U, T, F] on all subcarriers, from ``h`` [B X, T', F, R A M]."""
         _, _, bands, elements, users = g.shape
-        steps, size, antennas = h.shape[1], self.subbands.size, h.shape[3] // elements
-        h = ops.reshape(self.subbands.split(h), (-1, steps, bands, size * antennas, elements))
+        steps, size, antennas = h.shape[1], self.applied.size, h.shape[3] // elements
+        h = ops.reshape(self.applied.split(h), (-1, steps, bands, size * antennas, elements))
         product = ops.matmul(h, g)
         product = ops.reshape(product, (-1, product.shape[1], bands, size, antennas * users))
-        product = self.subbands.join(product)
+        product = self.applied.join(product)
         shape = (ops.shape(product)[0], self.layout.num_symbols, *product.shape[2:])
         return self.layout.effective(ops.broadcast_to(product, shape))
+
+
+def _spans_band(precoder: Precoder) -> bool:
+    inner = [x for x in weights.inside(precoder) if getattr(x, "spans_band", False)]
+    if inner and not precoder.spans_band:
+        checks.doubt(
+            f"{type(inner[0]).__name__} is set anew for each sub-band, as no hardware can be, "
+            f"since {type(precoder).__name__} does not pass context.band on to it"
+        )
+    return precoder.spans_band
 
 
 def _as_downlink(precoder: Any, num_users: int) -> Downlink:

@@ -7,6 +7,7 @@ import numpy as np
 
 from xlsim.core import ops
 from xlsim.core.ops import Tensor
+from xlsim.precoding.context import Band
 
 
 class Subbands:
@@ -15,6 +16,8 @@ class Subbands:
     Attributes:
         centres: [K] the subcarrier whose channel stands for each sub-band: the middle one of those
             in use. A mean would not do, because a delay turns the phase from one to the next.
+        band: Their frequencies, from the one in use that is nearest to the carrier.
+        offsets: [K, size]: those of all subcarriers, from their sub-band's.
     """
 
     def __init__(self, resource_grid: Any, size: int) -> None:
@@ -27,6 +30,10 @@ class Subbands:
         self._places = np.arange(fft_size) - start
         self.size = size
         self.centres = np.array([_middle(members, used) for members in self._members])
+        spacing = float(ops.to_numpy(resource_grid.subcarrier_spacing))
+        away = np.where(np.isin(self.centres, used), abs(self.centres - fft_size // 2), np.inf)
+        self.band = Band(spacing * (self.centres - self.centres[away.argmin()]), int(away.argmin()))
+        self.offsets = spacing * (self._members - self.centres[:, None])
 
     def split(self, x: Tensor) -> Tensor:
         """[B, T, F, N] to [B, T, K, size, N]."""

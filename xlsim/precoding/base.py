@@ -12,7 +12,7 @@ from xlsim.core.part import Part
 from xlsim.core.randomness import Draws
 from xlsim.geometry.base import AntennaArray
 from xlsim.precoding.beams import Beams, DenseBeams
-from xlsim.precoding.context import Context, require_readable
+from xlsim.precoding.context import Band, Context, require_readable
 from xlsim.precoding.slots import precode_by_slot
 from xlsim.scheduling.schedule import Schedule
 
@@ -25,6 +25,7 @@ class Precoder(Part):
     """
 
     in_span = False  # whether its beams combine the users' channels, whatever the elements' basis
+    spans_band = False  # whether it must see the sub-bands of an OFDM grid as one
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         if "call" in vars(cls):
@@ -102,17 +103,18 @@ class Precoder(Part):
         noise_power: Any = None,
         tx_power: Any = None,
         is_padded: bool = False,
+        band: Band | None = None,
     ) -> Beams:
         """The same beams in the precoder's own form, with its flags and any Kronecker factors.
 
-        ``is_padded`` says that the schedule may leave users unserved.
+        ``is_padded`` and ``band`` are as in ``Context``.
         """
         array = getattr(self, "array", None)
         num_elements = array.num_elements if isinstance(array, AntennaArray) else None
         h = tensors.as_channel(h, self.complex_dtype, num_elements)
         name = type(self).__name__
         context = Context.check(name, h, positions, schedule, noise_power, tx_power)
-        context = dataclasses.replace(context, is_padded=is_padded)
+        context = dataclasses.replace(context, is_padded=is_padded, band=band)
         has_precode = type(self).precode is not Precoder.precode  # also in a subclass of ZF, say
         design = Precoder.design.__get__(self) if has_precode else self.design
         found = self._invoke(lambda h: design(h, context), h)

@@ -25,6 +25,8 @@ class Beams:
         flagged: [B, U] bool: users that the precoder cannot tell from others, or cannot reach.
         valid: [B] bool: false where XLA, which cannot raise an error, met bad input.
         power: [B, U]: each user's share of its slot's power, if the precoder chooses that too.
+        entries: Those of a user's channel that were read: a number, [B, 1] or [B, U]. None: all.
+        rf_chains, phase_shifters, delay_lines: A number or [B, 1]. None: a chain for each element.
         unit_norm: A promise that the beams have unit norm and the precoder's precision, and that
             ``flagged`` and ``valid`` are given. It saves the cost of seeing to that. A changed
             copy does not inherit it.
@@ -33,6 +35,10 @@ class Beams:
     flagged: Tensor = False
     valid: Tensor = True
     power: Tensor | None = None
+    entries: Tensor | None = None
+    rf_chains: Tensor | None = None
+    phase_shifters: Tensor = 0
+    delay_lines: Tensor = 0
     unit_norm: dataclasses.InitVar[bool] = False
 
     def __post_init__(self, unit_norm: bool) -> None:
@@ -46,6 +52,14 @@ class Beams:
         """``g`` transposed, [B, U, M]."""
         return ops.swapaxes(self.matrix())
 
+    def across(self, hertz: Tensor) -> Tensor:
+        """[B, S, M, U]: ``g`` at the frequencies that are ``hertz`` [B, S] away from its own."""
+        return ops.take(self.matrix()[:, None], [0] * hertz.shape[1], 1)
+
+    def hardware(self) -> dict[str, Any]:
+        """The fields that say what sends the beams."""
+        return {x: getattr(self, x) for x in ("rf_chains", "phase_shifters", "delay_lines")}
+
     def fitted(self, name: str, h: Tensor) -> "Beams":
         """These beams, checked against the channels ``h`` [B, U, M] and scaled to unit norm."""
         if vars(self)["_is_fitted"]:
@@ -58,7 +72,8 @@ class Beams:
 
     def _verdict(self, name: str, energy: Tensor) -> dict[str, Any]:
         """The fields of fitted beams, from their ``energy`` [B, U] before scaling."""
-        return {
+        return self.hardware() | {
+            "entries": self.entries,
             "flagged": (energy == 0) | ops.convert(self.flagged, "bool"),
             "valid": tensors.require_finite(name, energy) & ops.convert(self.valid, "bool"),
             "power": None if self.power is None else tensors.per_user("power", self.power, energy),

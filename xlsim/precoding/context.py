@@ -1,12 +1,38 @@
 """What a precoder may know beside the channel, and the checks that precoders share."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from xlsim.core import ops, tensors
 from xlsim.core.ops import Tensor
 from xlsim.scheduling.grouping import companions
 from xlsim.scheduling.schedule import Schedule
+
+
+class Band(NamedTuple):
+    """Says that each run of K drops is one drop's sub-bands.
+
+    Attributes:
+        offsets: [K]: their frequencies in hertz, from that of the one numbered ``centre``.
+    """
+
+    offsets: np.ndarray
+    centre: int
+
+    def central(self, x: Tensor) -> Tensor:
+        """[B K, ...] to [B, ...]."""
+        return ops.take(ops.reshape(x, (-1, len(self.offsets), *x.shape[1:])), self.centre, 1)
+
+    def spread(self, x: Tensor) -> Tensor:
+        """[B, ...] to [B K, ...]."""
+        count = len(self.offsets)
+        return ops.take(x, ops.arange(ops.shape(x)[0] * count) // count, 0)
+
+    def hertz(self, drops: Any) -> Tensor:
+        """[B K]: the offset of each of so many drops."""
+        return ops.take(ops.convert(self.offsets), ops.arange(drops) % len(self.offsets), 0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -20,6 +46,7 @@ class Context:
         tx_power: [B, 1] float64.
         valid: [B] bool: the drops whose arguments passed their checks.
         is_padded: Whether some users may only fill the shape. Each of those is alone in slot -1.
+        band: In an OFDM block, for a precoder whose ``spans_band`` is true. Else None.
     """
 
     owner: str
@@ -30,6 +57,7 @@ class Context:
     tx_power: Tensor
     valid: Tensor
     is_padded: bool = False
+    band: Band | None = None
 
     @classmethod
     def check(

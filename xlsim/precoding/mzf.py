@@ -97,6 +97,8 @@ def mzf_beams(
     groups = ops.maximum(groups, 0)
     flagged |= ops.take_per_drop(residual < nullspace.FLAG_BELOW, groups)
     found = factors(ops.take_per_drop(shared, groups)) | {"flagged": flagged, "valid": valid}
+    per_row = view.array.num_elements / view.num_rows
+    found["entries"] = per_row * ops.cast(ops.take_per_drop(schedule.num_rows, groups), "float64")
     if view.is_dual:
         return KroneckerBeams(**found, unit_norm=True)
     shared = ops.cast(shared, dtype)

@@ -146,8 +146,15 @@ class SZF(Precoder):
             mixing=unit_beams(gram, found.weights)[0],
             flagged=found.flagged | unreached | ops.any(ops.stack(faded, -1), -1) | unfit,
             valid=valid & found.valid,
+            entries=self._entries(ranks),
             unit_norm=True,
         )
+
+    def _entries(self, ranks: Tensor | None) -> Tensor:
+        rows, columns = self.array.num_vertical, self.array.num_horizontal
+        rank: Any = self.rank if ranks is None else ranks[:, None]
+        whole_columns = self.tiles if ranks is None else min(3 * self.tiles, columns)
+        return self.array.num_polarizations * (rank * columns + whole_columns * (rows - rank))
 
 
 def _middle(tile: np.ndarray) -> int:

@@ -56,6 +56,8 @@ class TZF(Precoder):
             **view.factors(*(ops.cast(factor, self.complex_dtype) for factor in pair)),
             flagged=(residual < nullspace.FLAG_BELOW) | ops.all(ops.abs2(column) == 0, -1),
             valid=valid,
+            entries=self.array.num_polarizations
+            * (self.array.num_vertical + self.array.num_horizontal - 1),
             unit_norm=True,
         )
 

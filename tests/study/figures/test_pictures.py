@@ -10,7 +10,6 @@ from tests.support import SMALL, at, channels, db, drops, values
 from xlsim.study.cli import main
 from xlsim.study.config import schema
 from xlsim.study.figures import CONFIGS, _fits, robustness
-from xlsim.study.figures.tradeoff import entries_read
 
 SIZES = ["array.num_horizontal=16", "array.num_vertical=12", "users.num_users=6"]
 TWO = "schemes={zf: {precoder: zf}, szf: {precoder: szf, rank: 2}}"
@@ -70,7 +69,7 @@ def test_the_entries_counted_are_those_that_change_the_beams(scheme):
     precoder, h = scheme.precoder.build(), channels(positions, scenario.geometry)
     changed = values(precoder(h + np.eye(30)[:, None], np.repeat(positions, 30, axis=0)))
     matters = np.abs(changed - values(precoder(h, positions))).max(axis=(1, 2)) > 1e-9
-    assert entries_read(scenario, scheme) == matters.sum()
+    assert values(xlsim.cost(scenario.downlink(scheme), positions))["entries"] == matters.sum()
 
 
 def test_complexity_has_a_time_for_each_size_and_scheme(tmp_path):
@@ -99,7 +98,14 @@ def test_estimation_has_least_squares_on_its_closed_form(tmp_path):
 def test_the_fits_of_a_figure_shrink_with_its_array():
     small = ["array.num_horizontal=16", "array.num_vertical=8"]
     config = _fits.within_array(schema.load(robustness.Config, CONFIGS / "robustness.yaml", small))
-    assert [entries_read(config, config.schemes[x]) for x in ("fit", "fit_scatterers")] == [
-        114,
-        128,
-    ]
+    fits = (config.schemes[x].estimators[0].get("elements") for x in ("fit", "fit_scatterers"))
+    assert list(fits) == [114, 128]
+
+
+def test_hybrid_has_a_row_for_each_number_of_chains(tmp_path, eager):
+    summary = draw("hybrid", tmp_path, "chains=[2, 8]", "trials=4").set_index(["scheme", "chains"])
+    assert summary.mean_rf_chains["digital"].tolist() == [192, 192]
+    assert summary.mean_rf_chains["polar"].tolist() == [2, 8]
+    assert summary.mean_sum_rate["phases", 2] < summary.mean_sum_rate["phases", 8]
+    efficiency = summary.mean_sum_rate / summary.mean_consumed_power
+    np.testing.assert_allclose(summary.mean_energy_efficiency, efficiency, rtol=1e-5)

@@ -79,6 +79,12 @@ def _read_value(key: str, parameter: Parameter, value: Any) -> Any:
     kind, setting = parameter.kind, parameter.setting
     if isinstance(kind, type) and issubclass(kind, Settings) and not isinstance(value, Settings):
         return with_keys(Spec.of(key, kind, f"{kind.__module__}.{kind.__name__}"), value)
+    if (
+        isinstance(kind, type)
+        and catalogue.is_a(kind, kind.__name__)
+        and catalogue.is_a(kind, "Part")
+    ):
+        return dataclasses.replace(read_part(kind.__name__, value), is_inner=True)
     if setting is None:
         is_flag = isinstance(value, str) and (kind is bool or type(parameter.default) is bool)
         return Switch().read(value) if is_flag else value
@@ -151,12 +157,6 @@ def read_part(stage: str, value: Any, default: str | None = None) -> Spec:
     if isinstance(value, type):
         return Spec.of(f"{value.__module__}.{value.__qualname__}", value, value, is_own=True)
     return Spec.holding(value)
-
-
-def written(spec: Spec, identity: bool, defaults: bool = False) -> dict[str, Any]:
-    """Return the mapping that `read_part` reads a spec from."""
-    settings = spec.settings(identity, defaults)
-    return {"model": spec.name} | ({"options": settings} if spec.is_own and settings else settings)
 
 
 def data_file(value: Any) -> Path:

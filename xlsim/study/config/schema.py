@@ -13,6 +13,7 @@ import numpy as np
 
 import xlsim
 from xlsim.catalogue import Spec, plain
+from xlsim.consumption import PowerModel
 from xlsim.core import constructors, units
 from xlsim.core.checks import doubt
 from xlsim.core.outline import outline
@@ -49,6 +50,12 @@ def _read_estimate(value: Any) -> Spec | None:
 def _read_throughput(value: Any) -> Spec | None:
     path = "xlsim.link.adaptation.LinkAdaptation"
     spec = Spec.of("throughput", outline(path), path)
+    return None if value is False else keys.with_keys(spec, {} if value is True else value)
+
+
+def _read_cost(value: Any) -> Spec | None:
+    value = value.get_config() if isinstance(value, PowerModel) else value
+    spec = Spec.of("cost", PowerModel, PowerModel)
     return None if value is False else keys.with_keys(spec, {} if value is True else value)
 
 
@@ -116,7 +123,8 @@ class Scenario:
     def parts(self, *schemes: Scheme) -> list[Spec]:
         """Return the shared parts that run, and those of some schemes."""
         shared = [self.users if self.has_positions else None, self.channel, self.estimate]
-        return [x for x in shared if x and x.name != "file"] + [x for s in schemes for x in s.parts]
+        own = [part for x in shared if x and x.name != "file" for part in x.with_inner]
+        return own + [x for s in schemes for x in s.parts]
 
     def given(self, *path: str) -> bool:
         """Whether the config gives a key a value."""
@@ -149,7 +157,7 @@ class Scenario:
         """Return the config as plain data: with its defaults, or as what decides its numbers."""
         data = {name: getattr(self, name) for name in constructors.parameters(type(self))}
         for name in ("users", "channel", "estimate"):
-            data[name] = keys.written(data[name], identity, not identity) if data[name] else {}
+            data[name] = data[name].written(identity, not identity) if data[name] else {}
             if data[name].get("model") in ("file", "clustered", "estimation_error"):
                 del data[name]["model"]
         data["schemes"] = {name: x.written(identity) for name, x in self.schemes.items()}
@@ -249,6 +257,7 @@ class Study(Scenario):
     sweep: Annotated[dict[str, list[Any]], ReadBy(_read_sweep)]
     trials: Count = PAPER_TRIALS
     throughput: Annotated[Spec | None, ReadBy(_read_throughput)] = None
+    cost: Annotated[Spec | None, ReadBy(_read_cost)] = None
     sites: Annotated[Spec | None, ReadBy(read_sites)] = None
     slots: Annotated[Spec | None, ReadBy(_read_slots)] = None
 
@@ -272,6 +281,8 @@ class Study(Scenario):
         self.arrays, self.wrap = [self.geometry], None
         if self.is_system and self.channel.name == "file":
             raise BadKeyError(("channel", "file"), "sites and slots need a channel model")
+        if self.is_system and self.cost:
+            raise BadKeyError("cost", "is that of one cell in one slot; leave out sites and slots")
         if self.sites:
             with under("sites"):
                 sites = self.sites.build()

@@ -30,27 +30,24 @@ class Scheme:
 
     @property
     def parts(self) -> list[Spec]:
-        return [
-            x
-            for x in (self.precoder, self.scheduler, *self.estimators, self.power, self.selector)
-            if x
-        ]
+        outer = self.precoder, self.scheduler, *self.estimators, self.power, self.selector
+        return [part for x in outer if x for part in x.with_inner]
 
     def written(self, identity: bool) -> dict[str, Any]:
         """Return the mapping that `read_scheme` reads this from."""
-        data = keys.written(self.precoder, identity)
+        data = self.precoder.written(identity)
         data = {"precoder": data.pop("model")} | data
         if self.scheduler and self.grouping:
             data |= self.scheduler.settings(identity) | {"grouping": self.grouping}
         elif self.scheduler:
-            data["scheduler"] = keys.written(self.scheduler, identity)
-        if estimators := [keys.written(x, identity) for x in self.estimators]:
+            data["scheduler"] = self.scheduler.written(identity)
+        if estimators := [x.written(identity) for x in self.estimators]:
             data["estimator"] = estimators if len(estimators) > 1 else estimators[0]
         if self.selector:
-            data["selector"] = keys.written(self.selector, identity)
+            data["selector"] = self.selector.written(identity)
         if self.power:
             is_own = self.power.is_own or "rule" not in self.power.keys
-            data["power"] = keys.written(self.power, identity) if is_own else self.power.get("rule")
+            data["power"] = self.power.written(identity) if is_own else self.power.get("rule")
         return data
 
 

@@ -70,7 +70,8 @@ class Request:
             f"{summary.trials.max():,} drops, {summary.flagged_users.sum():,} users flagged; "
             "mean sum rate (bit/s/Hz)"
         )
-        spans = (f"{name} {low:.0f} to {high:.0f}" for name, (low, high) in means.iterrows())
+        ends = {name: dict.fromkeys(map("{:.0f}".format, row)) for name, row in means.iterrows()}
+        spans = (f"{name} {' to '.join(values)}" for name, values in ends.items())
         print(textwrap.fill(", ".join(spans), 100, initial_indent="  ", subsequent_indent="  "))
         return results
 

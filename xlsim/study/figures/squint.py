@@ -135,4 +135,4 @@ def plot(folder: Path) -> None:
             xlabel="Sub-band width (MHz)", ylabel="Mean sum rate (bit/s/Hz)", ylim=(0, None)
         )
         axes[1].set_title("New beams for each sub-band")
-        style.legend(axes)
+        style.legend(axes, columns=5)

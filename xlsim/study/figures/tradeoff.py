@@ -4,21 +4,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
 import pandas as pd
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-import xlsim
 from xlsim.core.settings import Count, Each, Number
 from xlsim.study.config import schema
 from xlsim.study.config.schema import Scenario
-from xlsim.study.config.scheme import Scheme
 from xlsim.study.figures import Request, _fits, _timing
-from xlsim.study.inputs.drops import generated
 from xlsim.study.results import style, tables
 
 _COSTS = {"entries": "Channel entries read per user", "microseconds": "Time for the beams (µs)"}
-_SAMPLED_DROPS = 100
 
 
 @dataclass(kw_only=True)
@@ -32,15 +27,12 @@ class Config(Scenario):
 
 def run(request: Request) -> None:
     config = _fits.within_array(request.load(Config))
-    study = schema.as_study(config, {"users.distance": config.distances})
+    study = schema.as_study(config, {"users.distance": config.distances}, cost=True)
     summary = request.run_study(study, part="rates").summary.copy()
     with request.output(config) as folder:
         seconds = _timing.precoder_seconds(config, config.timed_batches)
         schemes = [config.schemes[name] for name in summary.scheme]
-        summary["entries"] = [
-            entries_read(config.replace({"users.distance": distance}), scheme)
-            for distance, scheme in zip(summary["users.distance"], schemes, strict=True)
-        ]
+        summary["entries"] = summary.mean_entries
         summary["microseconds"] = [1e6 * seconds[name] for name in summary.scheme]
         summary["rank"] = [
             x if isinstance(x := s.precoder.given.get("rank"), int) else 0 for s in schemes
@@ -48,40 +40,6 @@ def run(request: Request) -> None:
         summary["tiles"] = [scheme.precoder.get("tiles", 1) for scheme in schemes]
         tables.write_csv(summary, folder / "summary.csv")
     tables.show(summary.groupby("scheme", sort=False)[list(_COSTS)].mean().reset_index())
-
-
-def entries_read(scenario: Scenario, scheme: Scheme) -> float:
-    """Return the mean number of entries of a user's channel that a scheme's beams depend on."""
-    array = scenario.geometry
-    estimators = [part.build() for part in scheme.estimators]
-    if counts := [len(x.elements_read) for x in estimators if hasattr(x, "elements_read")]:
-        return min(counts)
-    if not isinstance(array, xlsim.URA):
-        return array.num_elements
-    return array.num_polarizations * _places_read(scenario, scheme, array)
-
-
-def _places_read(scenario: Scenario, scheme: Scheme, array: "xlsim.URA") -> float:
-    rows, columns = array.num_vertical, array.num_horizontal
-    model = scenario.downlink(scheme)
-    precoder: Any = model.precoder
-    positions, clusters = generated(scenario, _SAMPLED_DROPS)
-    if isinstance(precoder, xlsim.TZF):
-        return rows + columns - 1
-    if isinstance(precoder, xlsim.SZF):
-        rank: Any = precoder.rank
-        whole_columns = precoder.tiles
-        if rank == "auto":  # it reads the outer columns of each tile too
-            powers = {"noise_power": scenario.noise, "tx_power": scenario.tx_power}
-            rank = xlsim.to_numpy(precoder.ranks(h=model.channel(positions), **powers)).mean()
-            whole_columns = min(3 * precoder.tiles, columns)
-        return rank * columns + whole_columns * (rows - rank)
-    if isinstance(precoder, xlsim.MZF) and not getattr(model.scheduler, "orthogonal", False):
-        scheduler = model.scheduler or precoder.default_scheduler
-        schedule = scheduler(positions, groups=clusters if scheme.grouping == "clusters" else None)
-        bands, groups = xlsim.to_numpy(schedule.num_rows), xlsim.to_numpy(schedule.groups)
-        return np.take_along_axis(bands, groups, 1).mean() * precoder.view.num_columns
-    return rows * columns
 
 
 def plot(folder: Path) -> None:

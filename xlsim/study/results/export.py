@@ -14,6 +14,7 @@ from xlsim.core.files.text import format_bytes
 from xlsim.study.results import plots, statistics, style, tables
 from xlsim.study.results.files import atomic, write_text
 from xlsim.study.results.loading import Results
+from xlsim.study.run.chunks import COSTS
 
 MAX_MAT_BYTES = 2e9  # MATLAB's limit for one variable, unless it wrote the file itself
 
@@ -58,6 +59,8 @@ def _rows(results: Results, per_user: bool) -> Iterator[pd.DataFrame]:
                     columns |= dict(zip("xyz", positions[drop, user[0]].T, strict=True))
                 columns["sinr_db"] = statistics.to_db(arrays["sinr"]).round(6).ravel()
                 arrays |= {name: arrays.pop(name, np.full(shape, np.nan)) for name in linked}
+            elif "mean_entries" in results.summary:  # a sweep may have points without
+                arrays |= {name: arrays.pop(name, np.full(shape, np.nan)) for name in COSTS}
             columns |= {name: x.ravel() for name, x in arrays.items() if x.shape == shape}
             yield pd.DataFrame(labels | columns)
 

@@ -16,14 +16,14 @@ from xlsim.core.checks import doubt
 from xlsim.study.results import statistics, system
 from xlsim.study.results.folder import read_record
 from xlsim.study.results.store import Store
-from xlsim.study.run.chunks import Arrays
+from xlsim.study.run.chunks import COSTS, Arrays
 from xlsim.study.run.plan import MAX_SINRS
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-_SUMMED = ("sinr", "sum_rate", "flagged", "throughput", "groups", *system.VARIABLES)
+_SUMMED = ("sinr", "sum_rate", "flagged", "throughput", "groups", *COSTS, *system.VARIABLES)
 
 
 class Results:
@@ -143,6 +143,9 @@ class Results:
         }
         if self.metadata["study"]["throughput"]:
             intervals["mean_throughput"] = statistics.mean_sum(values["throughput"].sum(1), users)
+        if values["energy_efficiency"].size:
+            intervals |= {f"mean_{name}": statistics.mean(values[name]) for name in COSTS}
+            intervals["mean_energy_efficiency"] = statistics.mean_sum(values[COSTS[-1]], users)
         if cells := self.metadata["study"].get("cells"):
             intervals |= system.intervals(values, len(cells[point]))
         counts = {"flagged_users": int(values["flagged"].sum()), "trials": len(values["sinr"])}

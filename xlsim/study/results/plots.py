@@ -24,10 +24,12 @@ METRICS = {
     "median_sinr_db": "Median SINR (dB)",
     "mean_sum_rate": "Mean sum rate (bit/s/Hz)",
     "mean_throughput": "Mean throughput (bit/s/Hz)",
+    "mean_energy_efficiency": "Mean energy efficiency (bit/s/Hz/W)",
 }
 
 _COLUMNS = 3
 _CDF_STEPS = 1000
+_FEWEST_FOR_A_BAND = 50  # drops: round a CDF it would hide the curves
 _BAND = {"alpha": 0.2, "linewidth": 0}
 # By the last word of a swept key.
 _UNITS = {
@@ -147,6 +149,8 @@ def distributions(
         )
         look = style.line(index) | {"marker": None}
         axes.step(x, share, where="post", label=_name(scheme, names), **look)
+        if len(values) < _FEWEST_FOR_A_BAND:
+            continue
         margin = statistics.cdf_margin(len(values))
         axes.fill_between(
             x, share - margin, share + margin, step="post", color=look["color"], **_BAND

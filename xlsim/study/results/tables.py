@@ -55,6 +55,9 @@ def report(results: Any) -> None:
         "median_sinr_db": "median SINR (dB)",
         "mean_sum_rate": "mean sum rate (bit/s/Hz)",
         "mean_throughput": "mean throughput (bit/s/Hz)",
+        "mean_entries": "channel entries measured for a user",
+        "mean_rf_chains": "RF chains",
+        "mean_energy_efficiency": "mean energy efficiency (bit/s/Hz/W)",
         "median_user_rate": "median user rate (bit/s/Hz)",
         "edge_user_rate": "5th percentile of the user rates (bit/s/Hz)",
         "jain_index": "Jain's index",
@@ -68,7 +71,9 @@ def report(results: Any) -> None:
             values = pd.DataFrame(
                 summary[column].to_numpy().reshape(-1, len(schemes)), columns=schemes
             )
-            digits = "{:.3g}" if column == "mean_file_delay" else "{:.2f}"
+            digits = (
+                "{:.3g}" if column in ("mean_file_delay", "mean_energy_efficiency") else "{:.2f}"
+            )
             print(title)
             values = values if column == "flagged_users" else values.map(digits.format)
             show(pd.concat([labels, values], axis=1))

@@ -29,6 +29,7 @@ _Maker = Callable[[], tuple[Callable[..., Any], list[Any]]]
 
 _PER_USER = ("sinr", "signal", "intra_interference", "inter_interference", "power", "flagged")
 _STORED = (*_PER_USER, "groups", "sum_rate", "num_groups", "num_slots")
+COSTS = ("entries", "rf_chains", "consumed_power", "energy_efficiency")
 _MAX_KEPT = 256
 _SUBCARRIER_STRIDE = 2**32  # between the numbers that one drop has on two subcarriers
 
@@ -167,6 +168,8 @@ def _batch(
     rows = np.minimum(np.arange(chunk.batch_size), count - 1)
     drops = drops.take(start - chunk.drops.start + rows)
     carriers = [None] if drops.h is None else drops.h.swapaxes(0, 1)
+    if len(carriers) > 1:
+        outcome.warnings += band.doubts(chunk.config, len(carriers))
     arrays = band.average(
         _subcarrier(chunk, Drops(drops.positions, drops.groups, h), start, index, outcome, each)
         for index, h in enumerate(carriers)
@@ -245,16 +248,19 @@ def _score(chunk: Chunk, scheme: Scheme, drops: Drops, shared: Any, outcome: Out
     from xlsim.core import ops
     from xlsim.estimation.base import exact, in_turn
 
+    cost = chunk.config.cost
+
     def make() -> tuple[Callable[..., Any], list[Any]]:
         model = chunk.config.downlink(scheme, whole=False)
         estimators, array = [part.build() for part in scheme.estimators], chunk.config.geometry
+        call = partial(xlsim.cost, model, power_model=cost.build()) if cost else model
 
         def stage(positions: Any, groups: Any, powers: Any, h: Any, known: Any, first: Any) -> Any:
             if estimators:
                 h = ops.convert(h)
                 known = in_turn(estimators, known or exact(h, positions), first, array, powers[1])
             levels = {"tx_power": powers[0], "noise_power": powers[1]}
-            return model(positions, groups, h=h, estimate=known, first_drop=first, **levels)
+            return call(positions, groups, h=h, estimate=known, first_drop=first, **levels)
 
         return stage, [model, *estimators]
 
@@ -263,9 +269,9 @@ def _score(chunk: Chunk, scheme: Scheme, drops: Drops, shared: Any, outcome: Out
     arguments = (drops.positions, groups, powers, *shared)
     inputs = (*(x is None for x in arguments), tuple(shared[0].shape), chunk.config.precision)
     inputs += tuple(None if x is None else tuple(x.shape) for x in shared[1] or ())
-    stage = _stage(chunk, scheme.parts, inputs, make)
+    stage = _stage(chunk, scheme.parts, (inputs, cost and cost.key), make)
     output = stage(chunk, outcome, *arguments)
-    results = {name: xlsim.to_numpy(output[name]) for name in _STORED}
+    results = {name: xlsim.to_numpy(output[name]) for name in _STORED + COSTS * bool(cost)}
     results["pilot_share"] = xlsim.to_numpy(output.get("pilot_share", 0 * output["sum_rate"]))
     if not xlsim.to_numpy(output["valid"]).all() or np.isnan(results["sinr"]).any():
         stage.eager(*arguments)  # XLA cannot raise; this does, with the cause

@@ -5,7 +5,17 @@ import xlsim
 
 ORDER = [
     *("core", "geometry", "channel", "estimation", "scheduling", "precoding"),
-    *("transmission", "downlink", "consumption", "costs", "link", "system", "saving", "catalogue"),
+    *(
+        "transmission",
+        "batches",
+        "downlink",
+        "consumption",
+        "costs",
+        "link",
+        "system",
+        "saving",
+        "catalogue",
+    ),
     *(f"study.{x}" for x in ("config", "inputs", "run", "results", "runner", "figures", "cli")),
     "study.__main__",
 ]

@@ -5,11 +5,11 @@ from typing import Annotated, Any
 
 import keras
 
+from xlsim import batches
 from xlsim.core import checks, ops, tensors
 from xlsim.core.compiled import Kept
 from xlsim.core.layer import Model, is_built_in
 from xlsim.core.ops import Tensor
-from xlsim.core.pieces import in_pieces
 from xlsim.core.settings import Number
 from xlsim.core.units import LOSSLESS_GAIN, PAPER_NOISE_POWER, PAPER_TX_POWER
 from xlsim.estimation.base import Estimate, Report, adopted, exact, in_turn
@@ -91,12 +91,6 @@ class Downlink(Model):
         self.tx_power = tx_power
         self.noise_power = _checked_noise(noise_power, getattr(channel, "path_loss", False))
         self.compilable = all(getattr(part, "compilable", True) for part in parts.values())
-        # An estimate is a second array as large as h. A user's part may look across its batch.
-        self._works_in_pieces = None not in (estimator, channel) and all(
-            is_built_in(type(part)) and getattr(part, "works_in_pieces", True)
-            for part in parts.values()
-            if part is not None
-        )
         self.kept = Kept()
         self.built = True
 
@@ -144,22 +138,11 @@ class Downlink(Model):
             if self.selector is None:
                 raise ValueError("weights have no effect without a selector; give Downlink one")
             arguments["weights"] = weights
-        if self._works_in_pieces and ops.is_compiling() and h is None and estimate is None:
-            size = self.array.num_elements
-            return in_pieces(self._score, size, **arguments, first_drop=first_drop)
-        return self._score(**arguments, first_drop=first_drop)
+        return batches.in_pieces(self, self._score, arguments | {"first_drop": first_drop})
 
     def compiled_in_parts(self, compile: Any) -> Any:
-        """For ``xlsim.compile``: a channel that cannot be compiled runs before the rest."""
-        if getattr(self.channel, "compilable", True):
-            return None
-        rest = compile(self.__call__)
-
-        def call(positions: Any = None, groups: Any = None, *, h: Any = None, **more: Any) -> Any:
-            h = self._true_channel(positions, h, more.get("first_drop"))
-            return rest(positions, groups, h=h, **more)
-
-        return call
+        """What ``xlsim.compile`` makes of it."""
+        return batches.Compiled(self, compile) if type(self).call is Downlink.call else None
 
     def _score(self, **arguments: Any) -> dict[str, Tensor]:
         return self.transmission(**arguments).scored(self.real_dtype)
@@ -187,7 +170,7 @@ class Downlink(Model):
         the ``band`` is told of it.
         """
         is_foreign = h is not None or not is_built_in(type(self.channel))
-        h = self._true_channel(positions, h, first_drop)
+        h = self.true_channel(positions, h, first_drop)
         if is_foreign and noise_power is None and self.noise_power is None:
             warn_of_path_loss(h)
         if noise_power is None:
@@ -270,7 +253,8 @@ class Downlink(Model):
         effective = ops.keep(effective, together)
         return Transmission(h, beams, effective, powers, schedule, noise_power, valid, known)
 
-    def _true_channel(self, positions: Any, h: Any, first_drop: Any) -> Tensor:
+    def true_channel(self, positions: Any, h: Any, first_drop: Any) -> Tensor:
+        """A given ``h``, checked, or else that of its channel."""
         if h is None:
             if self.channel is None or positions is None:
                 raise ValueError(
@@ -346,7 +330,7 @@ def _checked_noise(noise_power: float | None, path_loss: bool) -> float | None:
 
 def warn_of_path_loss(h: Tensor) -> None:
     """For a channel made elsewhere, which meets the default noise. Only eager code can look."""
-    if ops.is_eager() and (gain := ops.to_numpy(ops.mean(ops.abs2(h)))) < LOSSLESS_GAIN:
+    if ops.may_look() and (gain := ops.to_numpy(ops.mean(ops.abs2(h)))) < LOSSLESS_GAIN:
         checks.doubt(f"h has a mean gain of only {gain:.0e}, and {_NO_UNIT}")
 
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from xlsim.core import ops
 from xlsim.core.metrics import link_metrics
+from xlsim.core.nullspace import work
 from xlsim.core.ops import Tensor
 from xlsim.estimation.base import Report
 from xlsim.precoding.beams import Beams
@@ -67,7 +68,7 @@ class Transmission(NamedTuple):
     def scored(self, dtype: str) -> dict[str, Tensor]:
         """The results of ``Downlink``, with real numbers of some type."""
         schedule, known = self.schedule, self.known
-        results = {"power": self.power} | link_metrics(
+        results = {"power": self.power} | ops.hastened(link_metrics, work(self.effective))(
             self.effective, self.power, self.noise_power, schedule.groups, schedule.num_slots
         )
         if known.unexplained is not None:

@@ -179,7 +179,7 @@ def test_noise_that_it_is_not_told_is_taken_from_the_residual():
 
 @pytest.mark.parametrize("first_drop", [None, 7])
 def test_compiled_in_pieces_and_saved_it_gives_the_same(tmp_path, monkeypatch, first_drop):
-    monkeypatch.setattr(pieces, "_PIECE_ENTRIES", 6 * 192)
+    monkeypatch.setattr(pieces, "COMPILED_ENTRIES", 6 * 192)
     channel = xlsim.NearFieldChannel(
         SMALL, visibility=xlsim.VisibilityRegions(0.8), scatterers=xlsim.Scatterers(2)
     )

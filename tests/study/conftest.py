@@ -43,10 +43,9 @@ def run(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def eager(monkeypatch):
-    """Run studies without compiling, which is quicker for a few drops."""
-    monkeypatch.setattr("xlsim.study.run.chunks._kept", {})
-    monkeypatch.setattr("xlsim.core.ops.compile", lambda function: function)
+def compiled(monkeypatch):
+    """Treat a few drops as a study that is long enough to be compiled."""
+    monkeypatch.setattr("xlsim.study.run.plan.WORTH_COMPILING", 0)
 
 
 @pytest.fixture
@@ -56,8 +55,8 @@ def stored(tmp_path):
 
 
 @pytest.fixture
-def study(tmp_path, monkeypatch, eager):
-    """Call `run_study` on the small study, uncompiled and without plots, in the test's folder."""
+def study(tmp_path, monkeypatch):
+    """Call `run_study` on the small study, without plots, in the test's folder."""
     monkeypatch.setattr("xlsim.study.results.plots.plot", lambda results: None)
     monkeypatch.chdir(tmp_path)
 

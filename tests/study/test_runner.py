@@ -188,14 +188,14 @@ def test_a_strangers_folder_is_left_alone(run, write_config, tmp_path):
     assert list(contents(tmp_path / "out").values()) == [b"mine"]
 
 
-def test_an_input_file_may_move_but_not_change(run, write_config, tmp_path, eager):
+def test_an_input_file_may_move_but_not_change(run, write_config, tmp_path):
     rows = "x,y,z\n9,1,0\n9,5,1\n9,-4,2\n9,0,-6\n"
     for name, text, code in (("a.csv", rows, 0), ("b.csv", rows, 0), ("b.csv", rows + "5,5,5", 2)):
         (tmp_path / name).write_text(text)
         assert run(write_config(users={"file": name}, trials=None)) == code
 
 
-def test_a_file_that_changes_mid_run_stops_it(run, write_config, tmp_path, monkeypatch, eager):
+def test_a_file_that_changes_mid_run_stops_it(run, write_config, tmp_path, monkeypatch):
     users = tmp_path / "users.csv"
     users.write_text("x,y,z\n9,1,0\n")
     after_writes(monkeypatch, 1, lambda: users.write_text("x,y,z\n19,1,0\n"))
@@ -203,7 +203,7 @@ def test_a_file_that_changes_mid_run_stops_it(run, write_config, tmp_path, monke
     assert not chunks(tmp_path / "out", "0001")
 
 
-def test_a_chunk_needs_no_files(write_config, tmp_path, eager):
+def test_a_chunk_needs_no_files(write_config, tmp_path):
     np.save(tmp_path / "h.npy", 1j * np.eye(4, 48))
     channel = {"file": "h.npy", "axes": ["user", "antenna"], "antenna_order": "xlsim"}
     study = schema.load(schema.Study, write_config(channel=channel, users=None, trials=None))

@@ -104,7 +104,7 @@ class Channel(RandomPart):
         direct = self._direct(h, front, self._local_velocities(velocities, h))
         with_phase = ops.phasor(direct.length[:, :, 0] / self.array.wavelength, self.real_dtype)
         coherent = ops.sum(ops.root(ops.abs2(ops.sum(h * with_phase, -1))))
-        if ops.is_eager() and coherent < 0.99 * ops.sum(ops.root(ops.abs2(h))):
+        if ops.may_look() and coherent < 0.99 * ops.sum(ops.root(ops.abs2(h))):
             checks.doubt(
                 f"{type(self).__name__} is not a line-of-sight channel, but all of it gets the "
                 "delay and Doppler of the direct path; define its paths() to give each its own"
@@ -137,7 +137,7 @@ class Channel(RandomPart):
     def _checked(self, positions: Any) -> Tensor:
         positions = tensors.as_positions(positions)
         valid = tensors.require_finite("positions", positions)
-        if ops.is_eager() and (cause := misplacement(self.array, ops.to_numpy(positions))):
+        if ops.may_look() and (cause := misplacement(self.array, ops.to_numpy(positions))):
             checks.doubt(cause)
         return ops.spoil(positions, valid)
 

@@ -120,7 +120,7 @@ class GeometricChannel(Channel):
 
     def _respond(self, front: waves.Wavefront) -> Tensor:
         """[B, N, M]: ``sqrt(gain) exp(-j 2 pi r / wavelength)``, before any polarisation."""
-        h = ops.phasor(front.path_length * (-1 / self.array.wavelength), self.real_dtype)
+        h = front.phasor(self.array.wavelength, self.real_dtype)
         laws = [gains.free_space if self.path_loss else None, gains.PATTERNS[self.pattern]]
         seen = gains.seen_by_elements(self.array, front.vector) if laws[1] else front.vector
         if any(laws):

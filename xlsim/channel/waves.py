@@ -3,7 +3,8 @@
 All points and vectors here are in the array's frame.
 """
 
-import dataclasses
+import functools
+import math
 
 import numpy as np
 
@@ -18,18 +19,22 @@ MAX_WAVELENGTHS = 1e12  # farther out, float64 gives the phase to worse than 1e-
 Vector = tuple[Tensor, Tensor, Tensor]  # x, y and z, which may differ in shape
 
 
-@dataclasses.dataclass(frozen=True)
 class Wavefront:
     """The paths to N points. Tensors broadcast to [B, N, rows, columns] or [B, N, 1, places].
 
     Attributes:
         path_length: Sets the phase.
         vector: From the element to the point. With ``distance``, sets the gain.
+        sizes: Of ``path_length``, after the drops.
     """
 
-    path_length: Tensor
-    vector: Vector
-    distance: Tensor
+    def __init__(self, path_length: Tensor, vector: Vector, distance: Tensor) -> None:
+        self.path_length, self.vector, self.distance = path_length, vector, distance
+        self.sizes = tuple(path_length.shape[1:])
+
+    def phasor(self, wavelength: float, real_dtype: str) -> Tensor:
+        """``exp(-j 2 pi path_length / wavelength)``."""
+        return ops.phasor(self.path_length * (-1 / wavelength), real_dtype)
 
     def flatten(self, x: Tensor, array: AntennaArray) -> Tensor:
         """A tensor shaped like ``path_length`` as [B, N, M], the same for both polarisations."""
@@ -37,7 +42,7 @@ class Wavefront:
 
     def join(self, ports: list[Tensor]) -> Tensor:
         """[B, N, M], from a tensor shaped like ``path_length`` for each polarisation."""
-        _, points, rows, columns = self.path_length.shape
+        points, rows, columns = self.sizes
         ports = [ops.reshape(x, (-1, points, rows * columns)) for x in ports]
         return ports[0] if len(ports) == 1 else ops.concatenate(ports, -1)
 
@@ -46,13 +51,42 @@ class Wavefront:
         return ops.broadcast_to(x, ops.shape(self.path_length))
 
 
+class _Sphere(Wavefront):
+    """A front whose distances, which take twice the memory of ``h``, are formed only if needed."""
+
+    def __init__(self, vector: Vector) -> None:
+        x, y, z = self.vector = vector
+        self._squares = x * x + y * y, z * z
+        self.sizes = np.broadcast_shapes(*(tuple(x.shape[1:]) for x in self._squares))
+
+    @functools.cached_property
+    def distance(self) -> Tensor:
+        return ops.sqrt(self._squares[0] + self._squares[1])
+
+    @property
+    def path_length(self) -> Tensor:
+        return self.distance
+
+    def phasor(self, wavelength: float, real_dtype: str) -> Tensor:
+        entries = (self._squares[0].shape[0] or 0) * math.prod(self.sizes)
+        rate = ops.convert(-1 / wavelength)
+        return ops.hastened(_wave, entries)(*self._squares, rate, real_dtype)
+
+
+def _wave(*arguments: Tensor) -> Tensor:
+    return ops.fused_complex(_wave_parts, *arguments)
+
+
+def _wave_parts(first: Tensor, second: Tensor, rate: Tensor, dtype: str) -> tuple[Tensor, Tensor]:
+    return ops.circle(ops.sqrt(first + second) * rate, dtype)
+
+
 def spherical(array: AntennaArray, points: Tensor, aside: Tensor | None = None) -> Wavefront:
     """The exact distance from every element to ``points`` [B, N, 3], each moved ``aside``."""
     points = points if aside is None else points + aside
     pairs = zip(coordinates(points[:, :, None, None]), _places(array), strict=True)
     x, y, z = (point if place is None else point - place for point, place in pairs)
-    distance = ops.sqrt(x * x + y * y + z * z)
-    return Wavefront(distance, (x, y, z), distance)
+    return _Sphere((x, y, z))
 
 
 def plane(array: AntennaArray, points: Tensor, aside: Tensor | None = None) -> Wavefront:

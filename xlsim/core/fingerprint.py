@@ -31,6 +31,7 @@ _MOST_ENTRIES = 64  # of a list or dictionary, each of which is an item
 # To what a decorator, a method, a property or a partial function holds.
 _DOORS = ("__wrapped__", "__func__", "__self__", "fget", "func", "args", "keywords")
 _STARTED = psutil.Process().create_time()
+_LIBRARIES = "site-packages", "dist-packages", sysconfig.get_path("stdlib")
 
 
 @dataclasses.dataclass
@@ -95,8 +96,7 @@ class _Walk:
         file = getattr(sys.modules.get(module or ""), "__file__", None)
         if file is None:
             return module is not None and module not in sys.builtin_module_names
-        places = ("site-packages", "dist-packages", sysconfig.get_path("stdlib"))
-        return not any(place in file for place in places)
+        return not any(place in file for place in _LIBRARIES)
 
     def visit(self, name: str, value: Any, is_own: bool) -> None:
         if ops.is_tensor(value):

@@ -35,23 +35,48 @@ class Inverse(NamedTuple):
 
 def invert(gram: Tensor) -> Inverse:
     """Invert Gram matrices [B, U, U]."""
+    return ops.hastened(_invert, work(gram))(gram)
+
+
+def work(square: Tensor) -> int:
+    """For ``ops.hastened``: the channel entries that matrices [B, U, U] usually stand for."""
+    return 50 * ops.size(square)
+
+
+def _invert(gram: Tensor) -> Inverse:
     tolerance = _TOLERANCES[ops.dtype(gram)]
     gram = ops.cast(gram, "complex128")
     lengths = ops.inverse_root(ops.diagonal(ops.real(gram)))
     scaling = lengths[:, :, None] * lengths[:, None, :]
-    table, independent = _sweep(ops.scale(gram, scaling), tolerance)
+    gram = ops.scale(gram, scaling)
+    if ops.may_look() and (plain := _plain_inverse(gram, lengths > 0, tolerance)) is not None:
+        return Inverse(ops.scale(plain, scaling), ops.ratio(1.0, ops.diagonal(ops.real(plain))))
+    table, independent = _sweep(gram, tolerance)
 
     rows, columns = independent[:, :, None], independent[:, None, :]
     inverse = ops.keep(table, rows & columns)
     # Column d: the dependent user d as a combination of independent ones.
     involved = rows & ~columns & (ops.abs2(table) > _INVOLVED)
-    matrix = ops.cond(
+    matrix = ops.spare(
         ops.any(involved),
         lambda: inverse - ops.matmul(inverse, ops.keep(table, involved)),
         lambda: inverse,
     )
     residual = ops.keep(ops.ratio(1.0, ops.diagonal(ops.real(inverse))), ~ops.any(involved, -1))
     return Inverse(ops.scale(matrix, scaling), residual)
+
+
+def _plain_inverse(gram: Tensor, is_there: Tensor, tolerance: float) -> Tensor | None:
+    """What the sweep gives if it sets nobody aside, in a few eager steps. Else None.
+
+    The sweep's test sums over the users to the trace of the inverse.
+    """
+    absent = ops.cast(~is_there[:, None] & ops.eye(gram.shape[-1]), "complex128")
+    if (inverse := ops.inverse(gram + absent)) is None:
+        return None
+    size = ops.sum(ops.abs(ops.diagonal(ops.real(inverse))), -1)
+    is_safe = ops.all(size < 1 / tolerance) & ops.all(ops.abs2(inverse) < 1 / tolerance**2)
+    return inverse - absent if is_safe else None
 
 
 def _sweep(gram: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
@@ -62,21 +87,29 @@ def _sweep(gram: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
     """
     size = gram.shape[-1]
 
+    users, least = ops.arange(size), ops.convert(tolerance)
+
     def eliminate(user: Tensor, real: Tensor, imag: Tensor, swept: Tensor) -> tuple[Tensor, ...]:
-        here = ops.cast(ops.arange(size) == user, "float64")
-        x, y = ops.take(real, user, 1), ops.take(imag, user, 1)
-        pivot = ops.take(x, user, 1)[:, None]
-        # Rounding errors reach the pivot multiplied by the user's coefficients in those before it.
-        accept = pivot > tolerance * (1 + ops.sum(swept * (x * x + y * y), -1, keepdims=True))
-        weight = ops.ratio(1.0, ops.keep(pivot, accept))
-        x = x - here  # makes one rank-one update serve for the pivot's row and column too
-        u, v, x, y = ops.stored(weight * x, weight * y, x, y)
-        u, v, x, y = u[:, :, None], v[:, :, None], x[:, None, :], y[:, None, :]
-        return real - (u * x + v * y), imag - (u * y - v * x), swept + ops.keep(here, accept)
+        return ops.fused(_eliminate, user, users, least, real, imag, swept)
 
     none = ops.full(ops.shape(gram)[:2], 0, "float64")
     real, imag, swept = ops.repeat(size, eliminate, (ops.real(gram), ops.imag(gram), none))
     return ops.complex(2 * swept[:, None] * ops.eye(size, "float64") - real, -imag), swept > 0
+
+
+def _eliminate(
+    user: Tensor, users: Tensor, least: Tensor, real: Tensor, imag: Tensor, swept: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    here = ops.cast(users == user, "float64")
+    x, y = ops.take(real, user, 1), ops.take(imag, user, 1)
+    pivot = ops.take(x, user, 1)[:, None]
+    # Rounding errors reach the pivot multiplied by the user's coefficients in those before it.
+    accept = pivot > least * (1 + ops.sum(swept * (x * x + y * y), -1, keepdims=True))
+    weight = ops.ratio(1.0, ops.keep(pivot, accept))
+    x = x - here  # makes one rank-one update serve for the pivot's row and column too
+    u, v, x, y = ops.stored(weight * x, weight * y, x, y)
+    u, v, x, y = u[:, :, None], v[:, :, None], x[:, None, :], y[:, None, :]
+    return real - (u * x + v * y), imag - (u * y - v * x), swept + ops.keep(here, accept)
 
 
 def null_others(vectors: Tensor, among: Tensor | None = None) -> tuple[Tensor, Tensor]:

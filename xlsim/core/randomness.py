@@ -7,7 +7,7 @@ and Flood, 2014), in integer tensor operations that compile and that agree on ev
 
 import hashlib
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from xlsim.core import checks, ops
 from xlsim.core.layer import Layer
@@ -64,6 +64,12 @@ class Draws:
         return math.sqrt(2) * ops.real(self.complex_normal(purpose, shape, "float64"))
 
 
+class Ahead(NamedTuple):
+    """The drops that are ``offsets`` [B] beyond a counter's next. It leaves the count."""
+
+    offsets: Tensor
+
+
 class DropCounter(Layer):
     """Numbers the drops. The count is a variable, so a compiled function gets fresh ones."""
 
@@ -79,15 +85,21 @@ class DropCounter(Layer):
 
         A tensor [B] in its place numbers each drop itself.
         """
-        if ops.is_tensor(first_drop) and len(first_drop.shape) == 1:
+        if isinstance(first_drop, Ahead):
+            return ops.convert(self.next_drop) + first_drop.offsets
+        if first_drop is not None:
+            return self.numbers(batch_size, first_drop)
+        drops = self.numbers(batch_size, ops.convert(self.next_drop))
+        self.next_drop.assign(drops[-1] + 1)
+        return drops
+
+    @staticmethod
+    def numbers(batch_size: Any, first_drop: Any) -> Tensor:
+        """[B] int64: the drops from a given one on."""
+        if not ops.is_tensor(first_drop):
+            first_drop = checks.integer("first_drop", first_drop, at_least=0)
+        elif len(first_drop.shape) == 1:
             return ops.convert(first_drop, "int64")
         if not ops.is_tensor(batch_size):
             batch_size = checks.integer("batch_size", batch_size)
-        offsets = ops.arange(batch_size, "int64")
-        if first_drop is not None:
-            if not ops.is_tensor(first_drop):
-                first_drop = checks.integer("first_drop", first_drop, at_least=0)
-            return ops.convert(first_drop, "int64") + offsets
-        drops = ops.convert(self.next_drop) + offsets
-        self.next_drop.assign(drops[-1] + 1)
-        return drops
+        return ops.convert(first_drop, "int64") + ops.arange(batch_size, "int64")

@@ -33,7 +33,7 @@ def as_positions(value: Any, like: Tensor | None = None, name: str = "positions"
     drops, users = (None, None) if like is None else like.shape[:2]
     positions = shaped(name, value, "float64", drops=drops, users=users, xyz=3)
     is_narrow = "float32" in str(getattr(value, "dtype", ""))
-    if is_narrow and ops.is_eager() and ops.any(ops.abs(positions) > 1e5):
+    if is_narrow and ops.may_look() and ops.any(ops.abs(positions) > 1e5):
         checks.doubt(
             f"{name} is in float32, whose steps are 8 mm at 100 km and 0.5 m at UTM coordinates; "
             "keep such coordinates in float64"
@@ -59,7 +59,7 @@ def per_drop(name: str, value: Any, like: Tensor) -> Tensor:
     x = ops.convert(value)
     if len(x.shape) == 0:
         x = ops.broadcast_to(x, ops.shape(like)[:1])
-    return shaped(name, x, "float64", drops=like.shape[0])[:, None]
+    return ops.reshape(shaped(name, x, "float64", drops=like.shape[0]), (-1, 1))
 
 
 def require_finite(name: str, x: Tensor) -> Tensor:

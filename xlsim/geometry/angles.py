@@ -6,7 +6,8 @@ from xlsim.core.ops import Tensor
 
 def coordinates(points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """[..., 3] to x, y and z."""
-    return points[..., 0], points[..., 1], points[..., 2]
+    x, y, z = ops.unstack(points, axis=-1)
+    return x, y, z
 
 
 def length(vectors: Tensor) -> Tensor:

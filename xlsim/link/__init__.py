@@ -5,11 +5,13 @@ from xlsim.link.channel import ApplyStaticChannel, ChannelModel
 from xlsim.link.detectors import GaussianDetector, HardDetector
 from xlsim.link.model import Link
 from xlsim.link.precoding import OFDMPrecoder, PrecodedChannel
+from xlsim.link.response import GenerateOFDMChannel
 
 __all__ = [
     "ApplyStaticChannel",
     "ChannelModel",
     "GaussianDetector",
+    "GenerateOFDMChannel",
     "HardDetector",
     "Link",
     "LinkAdaptation",

@@ -60,11 +60,14 @@ class GridPrecoding:
             )
         return self.array.from_sionna(h, axis=4)
 
-    def beams(self, h: Tensor, alpha: Any, positions: Any, groups: Any) -> Tensor:
+    def beams(
+        self, h: Tensor, alpha: Any, positions: Any, groups: Any, received: bool = False
+    ) -> Tensor:
         """[B X, T', K, M, U]: the matrices with their powers, for the sub-bands of ``applied``.
 
         ``h`` [B X, T', F, U M] has the served antennas. ``alpha`` is None or broadcasts to
-        [B, X, T', F].
+        [B, X, T', F]. With ``received``, for sub-bands of one subcarrier, it gives ``h @ g``
+        [B X, T', F, U, U] in their place, which most precoders know without forming ``g``.
         """
         layout, centres = self.layout, self.subbands.centres
         if self.subbands.size > 1:
@@ -87,15 +90,17 @@ class GridPrecoding:
             groups = layout.by_stream("groups", tensors.per_user("groups", groups, users))
         given = h, alpha, positions, groups
         if len(self.downlinks) == 1:
-            return self._design(self.downlinks[0], *given)
+            return self._design(self.downlinks[0], received, *given)
         each = []
         for tx, downlink in enumerate(self.downlinks):
             rows = ops.arange(batch_size) * layout.num_tx + tx
             own = (None if x is None else ops.take(x, rows, 0) for x in given)
-            each.append(self._design(downlink, *own))
+            each.append(self._design(downlink, received, *own))
         return ops.reshape(ops.stack(each, 1), (-1, *each[0].shape[1:]))
 
-    def _design(self, downlink: Downlink, h: Tensor, alpha: Any, *known: Any) -> Tensor:
+    def _design(
+        self, downlink: Downlink, received: bool, h: Tensor, alpha: Any, *known: Any
+    ) -> Tensor:
         """The beams of some rows, each of whose time steps and sub-bands is a drop of its own."""
         (rows, steps, bands, entries), streams = ops.shape(h), self.layout.num_streams
         h = ops.reshape(h, (-1, streams, entries // streams))
@@ -107,7 +112,8 @@ class GridPrecoding:
         sent = downlink.transmission(positions, groups=groups, h=h, noise_power=noise, band=band)
         amplitude = ops.cast(ops.root(sent.power), downlink.real_dtype)[:, None, :]
         if self.applied.size == size:
-            g = ops.spoil(ops.scale(sent.beams.matrix(), amplitude), sent.valid)
+            g = sent.beams.effective(sent.h) if received else sent.beams.matrix()
+            g = ops.spoil(ops.scale(g, amplitude), sent.valid)
             return ops.reshape(g, (-1, steps, bands, *g.shape[1:]))
         hertz = ops.take(
             ops.convert(self.subbands.offsets), ops.arange(rows * steps * bands) % bands, 0
@@ -145,9 +151,7 @@ class GridPrecoding:
         h = ops.reshape(self.applied.split(h), (-1, steps, bands, size * antennas, elements))
         product = ops.matmul(h, g)
         product = ops.reshape(product, (-1, product.shape[1], bands, size, antennas * users))
-        product = self.applied.join(product)
-        shape = (ops.shape(product)[0], self.layout.num_symbols, *product.shape[2:])
-        return self.layout.effective(ops.broadcast_to(product, shape))
+        return self.layout.effective(self.applied.join(product))
 
 
 def _spans_band(precoder: Precoder) -> bool:

@@ -67,10 +67,11 @@ class Layout:
         return grid_first(h, antennas * h.shape[-3])
 
     def effective(self, product: Tensor) -> Tensor:
-        """[B X, T, F, R A U] to [B, R, A, X, U, T, F]."""
+        """[B X, T', F, R A U] to [B, R, A, X, U, T, F]."""
         x = grid_last(product, (self.num_tx, self.num_rx * self.num_antennas, self.num_streams))
         sizes = self.num_rx, self.num_antennas, self.num_tx
-        return ops.reshape(ops.swapaxes(x, 1, 2), (-1, *sizes, *x.shape[3:]))
+        x = ops.reshape(ops.swapaxes(x, 1, 2), (-1, *sizes, *x.shape[3:]))
+        return ops.broadcast_to(x, (*ops.shape(x)[:5], self.num_symbols, self.fft_size))
 
     def by_stream(self, name: str, x: Tensor) -> Tensor:
         """A value for each receiver, [B, R, ...], as [B X, U, ...]."""

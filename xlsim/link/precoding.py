@@ -139,9 +139,16 @@ class PrecodedChannel(phy.ofdm.PrecodedChannel):
                 f"and {list(h.shape)}"
             )
         served = layout.channel(seen, served_only=True)
-        g = grid.beams(served, _alpha(alpha, seen, first_axes=True), positions, groups)
+        given = served, _alpha(alpha, seen, first_axes=True), positions, groups
         is_all = h_hat is None and layout.num_tx == 1
-        effective = grid.effective(served if is_all else layout.channel(true, served_only=False), g)
+        if is_all and grid.subbands.size == 1:
+            found = grid.beams(*given, received=True)
+            effective = layout.effective(
+                ops.reshape(found, (-1, *found.shape[1:3], layout.num_streams**2))
+            )
+        else:
+            heard = served if is_all else layout.channel(true, served_only=False)
+            effective = grid.effective(heard, grid.beams(*given))
         batch, _, _, tx, streams, symbols, carriers = effective.shape
         sizes = {"streams": streams, "symbols": symbols, "subcarriers": carriers}
         power = _levels("tx_power", tx_power, True, batch=batch, tx=tx, **sizes)

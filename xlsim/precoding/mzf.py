@@ -63,13 +63,26 @@ def mean_rows(view: View, h: Tensor, schedule: Schedule, align: bool) -> Tensor:
     """[B, U, columns]: what MZF measures, each user's channel averaged over its group's rows."""
     rows = subarrays.row_masks(schedule.first_row, schedule.num_rows, view.num_rows)
     rows = ops.take_per_drop(rows, ops.minimum(ops.maximum(schedule.groups, 0), rows.shape[1] - 1))
-    grid = ops.keep(view.grid(h), rows[..., None])
-    weights = ops.cast(subarrays.averaging(rows), ops.real_dtype(h))[:, :, None, :]
-    if align:
-        centres = view.column(grid, view.num_columns // 2)[:, :, None, :]
-        centres = ops.where(ops.abs2(centres) == 0, ops.convert(1, ops.dtype(h)), centres)
-        weights = ops.scale(ops.conj(centres), weights * ops.rsqrt(ops.abs2(centres)))
-    return ops.take(ops.matmul(weights, grid), 0, axis=2)
+    whole = view.grid(h)
+    parts = (ops.real(whole), ops.imag(whole)) if ops.is_compiling() else ()
+
+    def average(grid: Tensor) -> Tensor:
+        weights = ops.cast(subarrays.averaging(rows), ops.real_dtype(h))[:, :, None, :]
+        if align:
+            centres = view.column(grid, view.num_columns // 2)[:, :, None, :]
+            centres = ops.where(ops.abs2(centres) == 0, ops.convert(1, ops.dtype(h)), centres)
+            weights = ops.scale(ops.conj(centres), weights * ops.rsqrt(ops.abs2(centres)))
+        return ops.take(ops.matmul(weights, grid), 0, axis=2)
+
+    def of_own_rows() -> Tensor:  # XLA would store ``whole`` to hand it to a branch
+        grid = ops.complex(*parts) if parts else whole
+        return average(ops.keep(grid, rows[..., None]))
+
+    if align or not parts:
+        return of_own_rows()
+    # A weight of zero leaves the other rows out, and spares a copy, unless they are not finite.
+    means = average(whole)
+    return ops.cond(ops.all(ops.is_finite(ops.abs2(means))), lambda: means, of_own_rows)
 
 
 def mzf_beams(

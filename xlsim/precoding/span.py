@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from xlsim.core import nullspace, ops
+from xlsim.core import nullspace, ops, pieces
 from xlsim.core.ops import Tensor
 from xlsim.precoding.base import Precoder
 from xlsim.precoding.beams import Beams, SpanBeams, unit_beams
@@ -28,11 +28,11 @@ class SpanPrecoder(Precoder):
         raise NotImplementedError
 
     def design(self, h: Tensor, context: Context) -> Beams:
-        gram = ops.gram(h)
-        energy = ops.diagonal(ops.real(gram))
+        gram, energy = ops.hastened(_gram, ops.size(h))(h)
         valid = require_finite_energy(energy)
-        found = self._combine(ops.keep(gram, context.together), context, h.shape[2])
-        weights, response = unit_beams(gram, found.weights)
+        within = gram if context.schedule is None else ops.keep(gram, context.together)
+        found = self._combine(within, context, h.shape[2])
+        weights, response = ops.hastened(unit_beams, nullspace.work(gram))(gram, found.weights)
         return SpanBeams(
             h=h,
             weights=weights,
@@ -42,6 +42,11 @@ class SpanPrecoder(Precoder):
             power=found.power,
             unit_norm=True,
         )
+
+
+def _gram(h: Tensor) -> tuple[Tensor, Tensor]:
+    gram = pieces.over_drops(ops.gram, h)
+    return gram, ops.diagonal(ops.real(gram))
 
 
 def regularised_inverse(

@@ -62,7 +62,7 @@ class SZF(Precoder):
             front = waves.spherical(
                 self.array, self.array.to_local(tensors.as_positions(positions))
             )
-            h = ops.phasor(front.path_length / -self.array.wavelength, "float64")
+            h = front.phasor(self.array.wavelength, "float64")
             h = front.flatten(h, self.array)
         h = tensors.as_channel(h, self.complex_dtype, self.array.num_elements)
         context = Context.check("SZF", h, None, None, noise_power, tx_power)

@@ -64,9 +64,12 @@ def elevation_beams(
     seen = ops.matmul(by_group, averaging(rows), transpose_b=True)  # [B, group, sub-array]
     waves = view.steering(ops.matmul(ops.sin(seen), ops.cast(rows, "float64")))
     waves = ops.keep(waves, ops.any(members, -1)[:, :, None])
-    on_each = ops.keep(ops.reshape(waves, (-1, 1, size, view.num_rows)), rows[:, :, None])
-    gram = ops.gram(ops.reshape(on_each, (-1, size, view.num_rows)))
-    inverse, residual = nullspace.invert(gram)
+    waves = ops.complex(*ops.stored(ops.real(waves), ops.imag(waves)))
+    # The Gram matrix on each sub-array sums these over its rows.
+    pairs = ops.times(waves[:, :, None], ops.conj(waves)[:, None])
+    pairs = ops.reshape(pairs, (-1, size * size, view.num_rows))
+    gram = ops.matmul(ops.cast(rows, "float64"), pairs, transpose_b=True)
+    inverse, residual = nullspace.invert(ops.reshape(gram, (-1, size, size)))
     # Of the beams that sub-array i could form, one for each group, it needs number i.
     weights = ops.reshape(ops.swapaxes(inverse), (-1, size * size, size))
     weights = ops.take(weights, np.arange(size) * (size + 1), axis=1)

@@ -49,7 +49,7 @@ def test_the_stated_set_up_agrees_with_the_reference(tmp_path, capsys):
     ("figure", "setting"),
     [("spread", "users.cluster_spread=[0.1, 10]"), ("sumrate", "users.num_clusters=[3, 4]")],
 )
-def test_the_fitted_set_up_agrees_with_the_reference(tmp_path, eager, figure, setting):
+def test_the_fitted_set_up_agrees_with_the_reference(tmp_path, figure, setting):
     caption = check(tmp_path, "fitted", figure, f"--set=sweep.{setting}", "--batch-size=100")
     assert caption.startswith("Fitted set-up, changed:")
 

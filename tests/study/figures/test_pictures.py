@@ -102,7 +102,7 @@ def test_the_fits_of_a_figure_shrink_with_its_array():
     assert list(fits) == [114, 128]
 
 
-def test_hybrid_has_a_row_for_each_number_of_chains(tmp_path, eager):
+def test_hybrid_has_a_row_for_each_number_of_chains(tmp_path):
     summary = draw("hybrid", tmp_path, "chains=[2, 8]", "trials=4").set_index(["scheme", "chains"])
     assert summary.mean_rf_chains["digital"].tolist() == [192, 192]
     assert summary.mean_rf_chains["polar"].tolist() == [2, 8]

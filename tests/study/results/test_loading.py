@@ -161,7 +161,7 @@ def test_file_names_are_safe_and_distinct():
         ({"estimate.nmse_db": [None, -5], "tx_power": [1, 2]}, "mean_sum_rate.pdf", "zf.dat"),
     ],
 )
-def test_any_sweep_is_drawn_and_exported(write_config, tmp_path, eager, sweep, picture, table):
+def test_any_sweep_is_drawn_and_exported(write_config, tmp_path, sweep, picture, table):
     out = tmp_path / "out"
     assert main(["run", str(write_config(sweep=sweep, trials=1)), "--out", str(out)]) == 0
     assert main(["export", str(out)]) == 0

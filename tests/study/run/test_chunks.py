@@ -34,7 +34,7 @@ def save_users(path, positions, groups=None):
     np.savetxt(path, rows, "%.17g", ",", header=",".join(columns), comments="")
 
 
-def test_a_sweep_equals_numpy_and_compiles_once(run, write_config, tmp_path):
+def test_a_sweep_equals_numpy_and_compiles_once(run, write_config, tmp_path, compiled):
     assert run(write_config(), out="first") == 0
     stages = len(chunks._kept)
     sweep = {"users.distance": [5, 50], "noise_power": ["10 dBm", 0.1], "seed": [3]}
@@ -51,6 +51,23 @@ def test_a_sweep_equals_numpy_and_compiles_once(run, write_config, tmp_path):
     assert dict(row[list(labels)]) == labels
     assert row.median_sinr_db == pytest.approx(np.median(10 * np.log10(expected)), abs=1e-2)
     assert row.mean_sum_rate == pytest.approx(np.log2(1 + expected).sum(1).mean(), rel=1e-3)
+
+
+@pytest.mark.tensorflow
+def test_only_a_stage_that_runs_often_is_compiled(study, monkeypatch):
+    made, compile = [], xlsim.compile
+    monkeypatch.setattr(chunks, "_kept", {})
+    monkeypatch.setattr(xlsim, "compile", lambda stage: made.append(stage) or compile(stage))
+    options = {"batch_size": 2}
+    short = study("short", options, trials=26)
+    assert not made
+    # The channel and MRT serve both points, and each regularisation only one.
+    schemes = {"rzf": {"precoder": "rzf"}, "mrt": {"precoder": "mrt"}}
+    sweep = {"schemes.rzf.regularization": [1, 2]}
+    long = study("long", options, trials=26, schemes=schemes, sweep=sweep)
+    assert len(made) == 2
+    found, expected = (x.drops.sinr.sel(scheme="mrt") for x in (long, short))
+    np.testing.assert_allclose(found[0], expected, rtol=1e-4)
 
 
 def scheduler(**options):
@@ -81,7 +98,7 @@ SCHEMES = {
 
 
 @pytest.mark.parametrize("name", SCHEMES)
-def test_every_key_reaches_its_layer(run, write_config, tmp_path, eager, name):
+def test_every_key_reaches_its_layer(run, write_config, tmp_path, name):
     options, make = SCHEMES[name]
     scatterers = {"num_scatterers": 2, "rician_factor_db": 3}
     config = write_config(
@@ -117,7 +134,7 @@ def test_every_key_reaches_its_layer(run, write_config, tmp_path, eager, name):
         np.testing.assert_allclose(drops[key][0], xlsim.to_numpy(expected[key]), rtol=1e-6)
 
 
-def test_random_parts_do_not_depend_on_the_batch_size(run, write_config, tmp_path):
+def test_random_parts_do_not_depend_on_the_batch_size(run, write_config, tmp_path, compiled):
     config = write_config(
         channel={"scatterers": {"num_scatterers": 2}},
         estimate={"nmse_db": -10},
@@ -128,7 +145,7 @@ def test_random_parts_do_not_depend_on_the_batch_size(run, write_config, tmp_pat
     np.testing.assert_allclose(four, seven, rtol=1e-4)
 
 
-def test_users_from_a_file_with_its_groups(run, write_config, tmp_path, eager, capsys):
+def test_users_from_a_file_with_its_groups(run, write_config, tmp_path, capsys):
     positions, _ = drop_users(5)
     positions[2, 1] = positions[2, 0]
     save_users(tmp_path / "users.csv", positions, np.tile([7, 7, 7, 9], (5, 1)))
@@ -145,7 +162,7 @@ def test_users_from_a_file_with_its_groups(run, write_config, tmp_path, eager, c
     np.testing.assert_array_equal(results.drops.positions, positions)
 
 
-def test_channels_from_a_file(run, write_config, tmp_path, eager, capsys):
+def test_channels_from_a_file(run, write_config, tmp_path, capsys):
     h = 1e-4 * np.random.default_rng(0).normal(size=(6, 4, 48, 2)) @ [1, 1j]
     np.save(tmp_path / "h.npy", h.T)
     channel = {"file": "h.npy", "axes": ["antenna", "user", "drop"], "antenna_order": "sionna"}
@@ -177,7 +194,9 @@ class Shrunk(xlsim.Precoder):
 """
 
 
-def test_a_precoder_written_in_numpy_beside_the_config(run, write_config, tmp_path, capsys):
+def test_a_precoder_written_in_numpy_beside_the_config(
+    run, write_config, tmp_path, compiled, capsys
+):
     (tmp_path / "own_precoder.py").write_text(OWN_PRECODER)
     config = write_config(
         schemes={"own": {"precoder": "own_precoder.Shrunk", "options": {"columns": 7}}}
@@ -200,7 +219,9 @@ def test_a_layers_refusal_names_the_point_and_scheme(run, write_config, capsys):
     assert run(write_config(schemes=schemes)) == 0  # the folder had no results, so it is free
 
 
-def test_a_drop_that_xla_marks_invalid_gets_the_eager_error(run, write_config, tmp_path, capsys):
+def test_a_drop_that_xla_marks_invalid_gets_the_eager_error(
+    run, write_config, tmp_path, compiled, capsys
+):
     save_users(tmp_path / "users.csv", next(drop_users(2)), np.array([[0, 0, 1, 1], [0, 1, 2, 3]]))
     schemes = {"mzf": {"precoder": "mzf", "grouping": "clusters"}}
     assert run(write_config(users={"file": "users.csv"}, schemes=schemes, trials=None)) == 2

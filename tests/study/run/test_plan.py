@@ -20,9 +20,9 @@ def test_a_dry_run_prints_the_plan_and_writes_nothing(run, write_config, tmp_pat
 
 def test_a_sweep_that_compiles_at_every_point_is_pointed_out(run, write_config, capsys):
     values = {"linspace": [1, 300, 300]}
-    assert run(write_config(sweep={"users.distance": values}), "--dry-run") == 0
+    assert run(write_config(sweep={"users.distance": values}, trials=5000), "--dry-run") == 0
     assert not capsys.readouterr().err
-    assert run(write_config(sweep={"array.num_vertical": values}), "--dry-run") == 0
+    assert run(write_config(sweep={"array.num_vertical": values}, trials=5000), "--dry-run") == 0
     assert "compiles 900 stages" in capsys.readouterr().err
 
 
@@ -36,12 +36,14 @@ def test_batches_and_stages_fit_the_memory_budget_whatever_the_trials(write_conf
     roomy, tight = (plan(memory, array=None, users=None, trials=1000) for memory in (4e9, 1.05e9))
     assert tight.points[0].batch_size < roomy.points[0].batch_size == 50
     assert tight.memory <= 1.05e9
-    many = plan(2e9, sweep={"array.num_vertical": list(range(1, 41))})
+    many = plan(2e9, sweep={"array.num_vertical": list(range(1, 41))}, trials=5000)
     assert many.num_stages == 120 > many.most_compiled > 20
     assert 1.9e9 < many.memory <= 2e9
 
 
-def test_stages_beyond_the_memory_are_not_compiled(run, write_config, monkeypatch, capsys):
+def test_stages_beyond_the_memory_are_not_compiled(
+    run, write_config, monkeypatch, compiled, capsys
+):
     monkeypatch.setattr("xlsim.study.run.chunks._kept", {})
     monkeypatch.setattr("xlsim.core.ops.compile", lambda _: pytest.fail("it compiled"))
     assert run(write_config(), "--memory", "1.02GB") == 0

@@ -1,6 +1,9 @@
 """Operations built from the primitives, the same on every back end."""
 
-from collections.abc import Callable
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -8,6 +11,38 @@ import numpy as np
 from xlsim.core import ops
 
 Tensor = Any
+
+LARGE = 400_000  # entries of a channel, from which eager code compiles its heavy steps
+_may_hasten = contextvars.ContextVar("may_hasten", default=True)
+
+
+def hastened(function: Callable[..., Any], entries: float) -> Callable[..., Any]:
+    """A pure function of tensors as a ``kernel``, in eager code whose work is large enough.
+
+    Such a step compiles in a fraction of a second, once for each shape, and serves all models.
+    """
+    is_worth_it = entries >= LARGE and ops.is_eager() and _may_hasten.get() and not ops.is_taped()
+    return _kernel(function) if is_worth_it else function
+
+
+@contextlib.contextmanager
+def unhastened() -> Iterator[None]:
+    """A scope for work that is known to end before compiling would pay."""
+    token = _may_hasten.set(False)
+    try:
+        yield
+    finally:
+        _may_hasten.reset(token)
+
+
+@functools.cache
+def _kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    return ops.kernel(function)
+
+
+def size(x: Tensor) -> int:
+    """The number of entries, or 0 if that is not known while tracing."""
+    return int(np.prod([n or 0 for n in x.shape]))
 
 
 def cast(x: Tensor, dtype: str) -> Tensor:
@@ -80,7 +115,7 @@ def circle(
     turns: Tensor, dtype: str | None = None, is_cheap: bool = False
 ) -> tuple[Tensor, Tensor]:
     """The two parts of ``phasor``."""
-    fraction = turns - ops.stop_gradient(ops.floor(turns + 0.5))
+    fraction = turns - ops.round(ops.stop_gradient(turns))
     return ops.unit_circle(ops.convert(fraction, dtype), is_cheap)
 
 
@@ -114,16 +149,6 @@ def ranks(keys: Tensor) -> Tensor:
     return count(precedes(keys))
 
 
-def repeat(times: Any, body: Callable[..., tuple], state: tuple) -> tuple:
-    """Run ``state = body(index, *state)`` for each index below ``times``, compiled once."""
-    return ops.while_loop(
-        lambda index, *_: index < times,
-        lambda index, *rest: (index + 1, *body(index, *rest)),
-        (ops.convert(0, "int32"), *state),
-        limit=times,
-    )[1:]
-
-
 def require(ok: Tensor, rule: str, values: Tensor | None = None) -> Tensor:
     """Check the values in a tensor, and return which drops pass.
 
@@ -135,9 +160,7 @@ def require(ok: Tensor, rule: str, values: Tensor | None = None) -> Tensor:
         rule: What must hold, with its limit.
         values: What was checked, shaped like ``ok``, for the message.
     """
-    if not ops.is_eager():
-        ops.assert_in_graph(ops.all(ok), rule)
-    elif not ops.all(ok):
+    if ops.fails(ok, rule):
         index = tuple(np.argwhere(~ops.to_numpy(ok))[0].tolist())
         found = "" if values is None else f", got {ops.to_numpy(values)[index]}"
         place = f" in drop {index[0]} of the batch" if index else ""
@@ -147,7 +170,7 @@ def require(ok: Tensor, rule: str, values: Tensor | None = None) -> Tensor:
 
 def spoil(x: Tensor, valid: Tensor) -> Tensor:
     """Put NaN in the drops that failed ``require`` under XLA, so that none passes for a result."""
-    if not ops.is_compiling():
+    if not ops.cannot_raise():
         return x
     valid = ops.reshape(valid, (-1, *[1] * (len(x.shape) - 1)))
     if ops.dtype(x).startswith("complex"):

@@ -8,6 +8,8 @@ time. So, while compiling, complex tensors are moved and multiplied as two real 
 import builtins
 import contextlib
 import functools
+import importlib
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,11 +17,25 @@ import keras
 import numpy as np
 import optree
 import tensorflow as tf
-from tensorflow.compiler.tf2xla.python import xla
 
 from xlsim.core.ops import polynomials
 
 Tensor = Any
+
+
+def _private(module: str, name: str) -> Any:
+    """Something that has no public name in TensorFlow, or None if it has gone."""
+    try:
+        return getattr(importlib.import_module(f"tensorflow.{module}"), name, None)
+    except ImportError:
+        return None
+
+
+# Without the first two the code is slower. Without the third every graph counts as XLA, where bad
+# input gives flagged drops in place of an error.
+_barrier = _private("compiler.tf2xla.python.xla", "optimization_barrier")
+_has_tape = _private("python.eager.record", "could_possibly_record")
+_xla_context = getattr(getattr(tf, "__internal__", None), "get_enclosing_xla_context", None)
 
 # A product with so few rows is bound by memory, not arithmetic: four real products that read each
 # part of the other factor once are then faster than three that need the sum of its parts as well.
@@ -27,6 +43,9 @@ _FEW_ROWS = 32
 
 # XLA's product of longer rows than this leaves the cache, so they are cut into blocks near _BLOCK.
 _LONGEST, _BLOCK = 8192, 2048
+
+_ARRAYS = tf.Tensor, tf.Variable, keras.Variable, np.ndarray, np.generic
+_MOST_SHARES = 16  # of a batch, for as many cores: each is a node of the graph
 
 abs = tf.abs
 atan2 = tf.atan2
@@ -44,11 +63,13 @@ log1p = tf.math.log1p
 maximum = tf.maximum
 minimum = tf.minimum
 real = tf.math.real
+round = tf.math.rint
 rsqrt = tf.math.rsqrt
 sin = tf.sin
 sqrt = tf.sqrt
 stack = tf.stack
 stop_gradient = tf.stop_gradient
+unstack = tf.unstack
 where = tf.where
 xor = tf.bitwise.bitwise_xor
 
@@ -71,8 +92,9 @@ def convert(x: Any, dtype: str | None = None) -> Tensor:
     """A tensor of type ``dtype``. Python numbers never pass through 32 bits."""
     if isinstance(x, list | tuple) and builtins.any(map(is_tensor, tf.nest.flatten(x))):
         x = tf.stack([convert(part, dtype) for part in x])
-    x = tf.convert_to_tensor(x if is_tensor(x) else np.asarray(x))
-    return x if dtype is None else tf.cast(x, dtype)
+    if not isinstance(x, tf.Tensor):
+        x = tf.convert_to_tensor(x if is_tensor(x) else np.asarray(x))
+    return x if dtype in (None, x.dtype.name) else tf.cast(x, dtype)
 
 
 def to_numpy(x: Any) -> np.ndarray:
@@ -122,10 +144,12 @@ def swapaxes(x: Tensor, first: int = -1, second: int = -2) -> Tensor:
     return tf.transpose(x, order)
 
 
-@_by_parts
 def take(x: Tensor, indices: Any, axis: int) -> Tensor:
     """``numpy.take``."""
-    return tf.gather(x, indices, axis=axis % len(x.shape))
+    # An argument lies in memory as complex numbers, and all of it would be copied into its parts.
+    is_argument = tf.is_symbolic_tensor(x) and x.op.type == "Placeholder"
+    gather = tf.gather if is_argument else _by_parts(tf.gather)
+    return gather(x, indices, axis=axis % len(x.shape))
 
 
 @_by_parts
@@ -213,6 +237,13 @@ def matmul(a: Tensor, b: Tensor, transpose_b: bool = False) -> Tensor:
     return complex(reals - imags, sums - reals - imags)
 
 
+def inverse(matrices: Tensor) -> Tensor | None:
+    """By LU decomposition, in eager code. None if any matrix is singular."""
+    if not all(is_finite(real(tf.linalg.slogdet(stop_gradient(matrices))[1]))):
+        return None
+    return tf.linalg.inv(matrices)
+
+
 def inner(z: Tensor) -> Tensor:
     """``z^H z`` along the last axis, complex."""
     return tf.matmul(z[..., None, :], z[..., None, :], adjoint_b=True)[..., 0, 0]
@@ -248,7 +279,21 @@ def is_eager() -> bool:
 
 
 def is_compiling() -> bool:
-    return not is_eager() and tf.__internal__.get_enclosing_xla_context() is not None
+    """Whether XLA traces this code."""
+    return not is_eager() and (_xla_context is None or _xla_context() is not None)
+
+
+def is_taped() -> bool:
+    """Whether a gradient may be asked for, which cannot pass XLA's loops from outside."""
+    return _has_tape is None or _has_tape()
+
+
+may_look = is_eager  # whether code may read the values of tensors
+cannot_raise = is_compiling  # whether it must go on after bad input
+
+
+def is_on_cpu() -> bool:
+    return not _has_gpu()
 
 
 def stored(*tensors: Tensor) -> tuple[Tensor, ...]:
@@ -256,9 +301,9 @@ def stored(*tensors: Tensor) -> tuple[Tensor, ...]:
 
     @tf.custom_gradient
     def barrier(*inputs: Tensor) -> tuple[Any, Callable[..., Any]]:
-        return list(xla.optimization_barrier(*inputs)), lambda *gradients: gradients
+        return list(_barrier(*inputs)), lambda *gradients: gradients
 
-    return tuple(barrier(*tensors)) if is_compiling() else tensors
+    return tuple(barrier(*tensors)) if _barrier and is_compiling() else tensors
 
 
 def synchronise() -> None:
@@ -284,61 +329,110 @@ def while_loop(
     return tuple(tf.while_loop(condition, step, state, maximum_iterations=limit))
 
 
-def each_piece(function: Callable[..., dict], pieces: dict[str, Tensor]) -> dict[str, Tensor]:
-    """Call ``function(**piece)`` for each entry of the first axis, and concatenate the results."""
-    specs = {name: tf.TensorSpec(x.shape[1:], x.dtype) for name, x in pieces.items()}
-    traced = tf.function(lambda x: function(**x), autograph=False).get_concrete_function(specs)
+def repeat(times: Any, body: Callable[..., tuple], state: tuple) -> tuple:
+    """Run ``state = body(index, *state)`` for each index below ``times``, compiled once."""
+    return while_loop(
+        lambda index, *_: index < times,
+        lambda index, *rest: (index + 1, *body(index, *rest)),
+        (convert(0, "int32"), *state),
+        limit=times,
+    )[1:]
+
+
+spare = cond  # for a second branch that only saves work, and may be passed over
+
+
+def each_piece(function: Callable[[Tensor], dict], pieces: Tensor) -> dict[str, Tensor]:
+    """Call a function for each entry of the first axis in turn, and concatenate its results."""
+    if is_eager():
+        return _each_apart(function, pieces)
+    spec = tf.TensorSpec(pieces.shape[1:], pieces.dtype)
+    traced = tf.function(function, autograph=False).get_concrete_function(spec)
     found = tf.map_fn(traced, pieces, fn_output_signature=traced.output_dtypes)
     return {name: reshape(x, (-1, *x.shape[2:])) for name, x in found.items()}
 
 
-def assert_in_graph(ok: Tensor, message: str) -> None:
-    """Make a traced function fail unless ``ok``. XLA cannot, and goes on."""
-    if not is_compiling():
-        tf.debugging.Assert(ok, [message])
+def _each_apart(function: Callable[[Tensor], dict], pieces: Tensor) -> dict[str, Tensor]:
+    found = [function(piece) for piece in tf.unstack(pieces)]
+    return {name: tf.concat([x[name] for x in found], 0) for name in found[0]}
+
+
+def on_all_cores(function: Callable[..., Any]) -> Callable[..., Any] | None:
+    """Make a graph of ``function(cores, each_piece, ...)``, which runs the pieces side by side.
+
+    None where each step uses all cores anyway.
+    """
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cores = tf.config.threading.get_inter_op_parallelism_threads() or cores
+    shared = functools.partial(function, builtins.min(cores or 1, _MOST_SHARES), _each_apart)
+    return _traced(shared, jit_compile=False)
+
+
+def fails(ok: Tensor, message: str) -> bool:
+    """Whether any of ``ok`` is seen to be false. A graph fails when it runs; XLA goes on."""
+    if not is_eager() and not is_compiling():
+        tf.debugging.Assert(all(ok), [message])
+    return is_eager() and not np.all(ok)
 
 
 def compile(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile ``function`` with XLA on TensorFlow; on PyTorch, return it as it is.
+    """Compile a model or a function: with XLA on TensorFlow, and its heavy steps on PyTorch.
 
-    It is compiled anew for each shape of its arrays and each value of its other arguments.
+    XLA compiles it anew for each shape of its arrays and each value of its other arguments.
     """
     if found := getattr(function, "compiled_in_parts", lambda _: None)(compile):
         return found
-    compiled = tf.function(function, jit_compile=True, autograph=False)
+    # Under a tape the code takes other ways, so it has traces of its own.
+    compiled = [tf.function(function, jit_compile=True, autograph=False) for _ in range(2)]
 
     def call(*args: Any, **kwargs: Any) -> Any:
         args, kwargs = tf.nest.map_structure(
             lambda x: convert(x) if isinstance(x, np.ndarray | np.generic) else x, (args, kwargs)
         )
-        return compiled(*args, **kwargs)
+        return compiled[is_taped()](*args, **kwargs)
 
     return call
 
 
+def fused(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a pure function of real tensors, which is a heavy step. PyTorch compiles only those."""
+    return function(*arguments)
+
+
+def fused_complex(function: Callable[..., Any], *arguments: Any) -> Tensor:
+    """Likewise, for one that returns the two parts of a complex tensor."""
+    return complex(*function(*arguments))
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """``compile`` for xlsim's own eager code, whose arguments are arrays or hashable.
+    """``compile`` for xlsim's own eager code, whose arguments are arrays or hashable."""
+    return _traced(function, jit_compile=True)
 
-    ``tf.function`` takes milliseconds to look through nested arguments, so it gets flat ones.
-    """
 
-    @functools.lru_cache(maxsize=16)
-    def compiled(structure: Any, fixed: tuple[Any, ...]) -> Any:
+def _traced(function: Callable[..., Any], jit_compile: bool) -> Callable[..., Any]:
+    """As ``tf.function``, which takes milliseconds to look through nested arguments."""
+
+    @functools.lru_cache(maxsize=64)
+    def graph(structure: Any, kinds: tuple[Any, ...]) -> Any:
         def flat(*arrays: Tensor) -> Any:
             given = iter(arrays)
-            args, kwargs = structure.unflatten([next(given) if x is ... else x for x in fixed])
+            args, kwargs = structure.unflatten([next(given) if x[2:] else x[0] for x in kinds])
             return function(*args, **kwargs)
 
-        return tf.function(flat, jit_compile=True, autograph=False)
+        specs = (tf.TensorSpec(*x[:2]) for x in kinds if x[2:])
+        return tf.function(flat, jit_compile=jit_compile, autograph=False).get_concrete_function(
+            *specs
+        )
 
     def call(*args: Any, **kwargs: Any) -> Any:
         nested: Any = args, kwargs
         leaves, structure = optree.tree_flatten(nested)
-        fixed = tuple(
-            ... if isinstance(x, tf.Tensor | np.ndarray | np.generic) else x for x in leaves
+        arrays = {i: convert(x) for i, x in enumerate(leaves) if isinstance(x, _ARRAYS)}
+        kinds: Any = tuple(
+            (tuple(arrays[i].shape), arrays[i].dtype, ...) if i in arrays else (x, type(x))
+            for i, x in enumerate(leaves)
         )
-        arrays = (tf.convert_to_tensor(x) for x, y in zip(leaves, fixed, strict=True) if y is ...)
-        return compiled(structure, fixed)(*arrays)
+        return graph(structure, kinds)(*arrays.values())
 
     return call
 

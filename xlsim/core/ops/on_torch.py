@@ -10,7 +10,14 @@ import keras
 import numpy as np
 import torch
 
+from xlsim.core.ops import inductor, polynomials
+from xlsim.core.ops.inductor import compile as compile
+from xlsim.core.ops.inductor import fused as fused
+from xlsim.core.ops.inductor import fused_complex as fused_complex
+
 Tensor = Any
+
+_CACHED = 400_000  # complex entries
 
 abs = torch.abs
 atan2 = torch.atan2
@@ -29,6 +36,7 @@ maximum = torch.clamp_min
 minimum = torch.clamp_max
 real = torch.real
 reshape = torch.reshape
+round = torch.round
 rsqrt = torch.rsqrt
 scale = torch.mul
 sin = torch.sin
@@ -111,7 +119,11 @@ def swapaxes(x: Tensor, first: int = -1, second: int = -2) -> Tensor:
 
 
 def take(x: Tensor, indices: Any, axis: int) -> Tensor:
-    return x[(slice(None),) * (axis % x.ndim) + (convert(indices, "int64"),)]
+    if isinstance(indices, int):
+        return x.select(axis, indices)
+    axis, indices = axis % x.ndim, convert(indices, "int64")
+    taken = x[(slice(None),) * axis + (indices.reshape(-1),)]  # a scalar would be read to the host
+    return taken.reshape((*x.shape[:axis], *indices.shape, *x.shape[axis + 1 :]))
 
 
 def take_per_drop(x: Tensor, indices: Tensor, axis: int = 1) -> Tensor:
@@ -120,6 +132,10 @@ def take_per_drop(x: Tensor, indices: Tensor, axis: int = 1) -> Tensor:
     taken = x.movedim(axis, 1)[drops, indices.long()]
     new_axes = range(1, indices.ndim)
     return taken.movedim(tuple(new_axes), tuple(new + axis - 1 for new in new_axes))
+
+
+def unstack(x: Tensor, axis: int = 0) -> tuple[Tensor, ...]:
+    return x.unbind(axis)
 
 
 def keep(x: Tensor, mask: Tensor) -> Tensor:
@@ -142,6 +158,8 @@ def shift_right(x: Tensor, bits: int) -> Tensor:
 
 
 def unit_circle(turns: Tensor, is_cheap: bool = False) -> tuple[Tensor, Tensor]:
+    if turns.dtype == torch.float32 and torch.compiler.is_compiling():
+        return polynomials.cos_and_sin(turns)
     angle = 2 * np.pi * turns
     return cos(angle), sin(angle)
 
@@ -153,12 +171,19 @@ def matmul(a: Tensor, b: Tensor, transpose_b: bool = False) -> Tensor:
     return (a.to(exact) @ (b.mT if transpose_b else b).to(exact)).to(common)
 
 
+def inverse(matrices: Tensor) -> Tensor | None:
+    found, faults = torch.linalg.inv_ex(matrices)
+    return None if faults.any() else found
+
+
 def inner(z: Tensor) -> Tensor:
     return torch.linalg.vecdot(z, z)
 
 
 def gram(h: Tensor) -> Tensor:
-    return matmul(h, h.mH)
+    # The conjugate is a copy, which on a CPU should stay in the cache.
+    drops = builtins.max(_CACHED // h[0].numel(), 1) if is_on_cpu() else len(h)
+    return torch.cat([matmul(x, x.mH) for x in h.split(drops)])
 
 
 # Control
@@ -188,6 +213,22 @@ def is_compiling() -> bool:
     return False
 
 
+def is_taped() -> bool:
+    return False
+
+
+def may_look() -> bool:
+    return not inductor.is_on()
+
+
+def cannot_raise() -> bool:
+    return inductor.is_on() and not is_on_cpu()
+
+
+def is_on_cpu() -> bool:
+    return _DEVICE.type == "cpu"
+
+
 def stored(*tensors: Tensor) -> tuple[Tensor, ...]:
     return tensors
 
@@ -209,19 +250,34 @@ def while_loop(
     return state
 
 
-def each_piece(function: Callable[..., dict], pieces: dict[str, Tensor]) -> dict[str, Tensor]:
-    each = zip(*pieces.values(), strict=True)
-    found = [function(**dict(zip(pieces, piece, strict=True))) for piece in each]
+def repeat(times: Any, body: Callable[..., tuple], state: tuple) -> tuple:
+    for index in arange(times).unbind():
+        state = tuple(body(index, *state))
+    return state
+
+
+def spare(condition: Tensor, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+    return cond(condition, if_true, if_false) if may_look() else if_true()
+
+
+def each_piece(function: Callable[[Tensor], dict], pieces: Tensor) -> dict[str, Tensor]:
+    found = [function(piece) for piece in pieces.unbind()]
     return {name: torch.cat([x[name] for x in found]) for name in found[0]}
 
 
-def assert_in_graph(ok: Tensor, message: str) -> None:
-    torch._assert(ok, message)
+def on_all_cores(function: Callable[..., Any]) -> Callable[..., Any] | None:
+    return None
 
 
-def compile(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile ``function`` with XLA on TensorFlow; on PyTorch, return it as it is."""
-    return function
+def fails(ok: Tensor, message: str) -> bool:
+    if may_look():
+        return not ok.all()
+    try:
+        if is_on_cpu():  # where it raises at once. On a GPU it would end the process.
+            torch._assert_async(ok.all())
+    except RuntimeError:
+        return True
+    return False
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

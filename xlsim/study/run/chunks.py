@@ -1,6 +1,6 @@
 """Simulate one chunk with the public layers. This is all that a worker runs.
 
-The channel is one compiled stage and each scheme another. Stages are kept, and positions and
+The channel is one stage and each scheme another. Compiled stages are kept, and positions and
 powers are their arguments, so a sweep compiles again only what it really changes.
 """
 
@@ -18,7 +18,6 @@ import xlsim
 from xlsim.catalogue import Spec
 from xlsim.geometry.siting import in_network, misplacement
 from xlsim.study.config.schema import Study
-from xlsim.study.config.scheme import Scheme
 from xlsim.study.inputs.drops import Drops, generated
 from xlsim.study.run import band, system
 from xlsim.study.run.process import load_backend
@@ -43,7 +42,8 @@ class Chunk:
 
     Attributes:
         run: Names the run. The stages of a user's own parts serve no other.
-        most_compiled: The stages that fit in this process. XLA never frees one.
+        most_compiled: For each scheme, and under None the channel: the stages that fit in this
+            process, since XLA never frees one. 0 if this one is too short to gain.
         is_trial: It only checks the code, so of a network's slots the first will do.
     """
 
@@ -54,7 +54,7 @@ class Chunk:
     batch_size: int
     threads: int
     run: str
-    most_compiled: float
+    most_compiled: dict[str | None, float]
     is_trial: bool = False
 
 
@@ -79,13 +79,18 @@ class _Stage:
         self.fast: Callable[..., Any] | None = None
         self.compilable = bool(layers) and all(getattr(x, "compilable", True) for x in layers)
 
-    def __call__(self, chunk: Chunk, outcome: Outcome, *arguments: Any) -> Any:
-        if self.fast and chunk.most_compiled:
+    def __call__(self, most_compiled: float, outcome: Outcome, *arguments: Any) -> Any:
+        from xlsim.core import ops
+
+        if not most_compiled:
+            with ops.unhastened():
+                return self.eager(*arguments)
+        if self.fast:
             return self.fast(*arguments)
-        fits = self.compilable and _Stage.num_compiled < chunk.most_compiled
-        if not fits or (fast := xlsim.compile(self.eager)) is self.eager:
+        if not self.compilable or _Stage.num_compiled >= most_compiled:
             return self.eager(*arguments)
         outcome.compilations += 1
+        fast = xlsim.compile(self.eager)
         try:
             result = fast(*arguments)
         except Exception:
@@ -202,7 +207,7 @@ def _subcarrier(
 
     def score(name: str) -> Arrays:
         try:
-            return _score(chunk, schemes[name], drops, (h, estimate, first), outcome)
+            return _score(chunk, name, drops, (h, estimate, first), outcome)
         except ValueError as error:
             where = f"in the batch from drop {start}{f', subcarrier {index}' * bool(index)}"
             raise ValueError(f"scheme {name}, {where}: {error}") from error
@@ -240,15 +245,16 @@ def _channel(chunk: Chunk, drops: Drops, first_drop: Any, outcome: Outcome) -> t
         h = h.astype(np.complex64 if config.precision == "single" else np.complex128, copy=False)
     shapes = tuple(None if x is None else x.shape for x in (drops.positions, h))
     stage = _stage(chunk, channel_parts(config), shapes, make)
-    return stage(chunk, outcome, drops.positions, h, first_drop, np.float64(config.noise))
+    noise = np.float64(config.noise)
+    return stage(chunk.most_compiled[None], outcome, drops.positions, h, first_drop, noise)
 
 
-def _score(chunk: Chunk, scheme: Scheme, drops: Drops, shared: Any, outcome: Outcome) -> Arrays:
+def _score(chunk: Chunk, name: str, drops: Drops, shared: Any, outcome: Outcome) -> Arrays:
     """Return one scheme's results for a batch, from the channel, estimate and first drop."""
     from xlsim.core import ops
     from xlsim.estimation.base import exact, in_turn
 
-    cost = chunk.config.cost
+    scheme, cost = chunk.config.schemes[name], chunk.config.cost
 
     def make() -> tuple[Callable[..., Any], list[Any]]:
         model = chunk.config.downlink(scheme, whole=False)
@@ -270,8 +276,8 @@ def _score(chunk: Chunk, scheme: Scheme, drops: Drops, shared: Any, outcome: Out
     inputs = (*(x is None for x in arguments), tuple(shared[0].shape), chunk.config.precision)
     inputs += tuple(None if x is None else tuple(x.shape) for x in shared[1] or ())
     stage = _stage(chunk, scheme.parts, (inputs, cost and cost.key), make)
-    output = stage(chunk, outcome, *arguments)
-    results = {name: xlsim.to_numpy(output[name]) for name in _STORED + COSTS * bool(cost)}
+    output = stage(chunk.most_compiled[name], outcome, *arguments)
+    results = {key: xlsim.to_numpy(output[key]) for key in _STORED + COSTS * bool(cost)}
     results["pilot_share"] = xlsim.to_numpy(output.get("pilot_share", 0 * output["sum_rate"]))
     if not xlsim.to_numpy(output["valid"]).all() or np.isnan(results["sinr"]).any():
         stage.eager(*arguments)  # XLA cannot raise; this does, with the cause

@@ -5,7 +5,8 @@ import itertools
 import math
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,9 @@ MAX_SINRS = 250_000_000  # drops x users of one point: a median needs them all i
 _BASE_BYTES = 1e9  # the back end and its compiler
 _STAGE_BYTES = 3e7  # the code of one compiled channel or scheme
 _MANY_STAGES = 200
+# Compiling takes as long as it saves on about so many batches: of one stage with XLA, and of all
+# stages on PyTorch, where they share their kernels.
+WORTH_COMPILING, _WORTH_ON_TORCH = 25, 500
 _THREAD_BYTES = 1e9  # schemes run side by side while their batches stay below this
 _CHUNK_DROPS = 200
 _CHUNK_BATCHES = 8
@@ -85,6 +89,12 @@ class Point:
         if self.config.is_system:
             return max(1, _CHUNK_SLOTS // self.cell_slots)
         return self.batch_size * min(max(_CHUNK_DROPS // self.batch_size, 1), self._most_batches)
+
+    @property
+    def num_batches(self) -> int:
+        """How often each stage runs. A network compiles for itself, and counts as many."""
+        batches = math.ceil(self.trials / self.batch_size) * self.num_subcarriers
+        return max(batches, WORTH_COMPILING * self.config.is_system)
 
     @property
     def _most_batches(self) -> int:
@@ -197,10 +207,13 @@ class Plan:
             series = dict(zip(config.schemes, names, strict=True))
             self.points.append(Point(label, config, series, *sizes, inputs))
 
-        self.num_stages = len({key for point in self.points for key in _stages(point)})
-        spare = execution.budget()[0] - _BASE_BYTES
+        stages = len({key for point in self.points for key in _stages(point).values()})
+        spare, self._batches = execution.budget()[0] - _BASE_BYTES, Counter[Hashable]()
         for point in self.points:
-            point.fit(execution, reserved=min(_STAGE_BYTES * self.num_stages, spare / 2))
+            point.fit(execution, reserved=min(_STAGE_BYTES * stages, spare / 2))
+            for key in _stages(point).values():
+                self._batches[key] += point.num_batches
+        self.num_stages = sum(count >= WORTH_COMPILING for count in self._batches.values())
         self._batch_bytes = max(x.threads * x.batch_size * x.drop_bytes for x in self.points)
         self.most_compiled = (spare - self._batch_bytes) // _STAGE_BYTES
         if self.num_stages > min(_MANY_STAGES, self.most_compiled):
@@ -229,9 +242,13 @@ class Plan:
         is_serial = any(x.is_own for x in config.parts(*config.schemes.values()))
         threads = 1 if is_serial or trial or ops.BACKEND != "tensorflow" else point.threads
         batch_size = min(point.batch_size, len(numbers)) if trial else point.batch_size
-        most = 0 if trial else self.most_compiled
+        is_short = trial or (ops.BACKEND == "torch" and self._batches.total() < _WORTH_ON_TORCH)
+        limits = {
+            name: 0 if is_short or self._batches[key] < WORTH_COMPILING else self.most_compiled
+            for name, key in _stages(point).items()
+        }
         return Chunk(
-            point.label, config, numbers, given, batch_size, threads, self.run, most, trial
+            point.label, config, numbers, given, batch_size, threads, self.run, limits, trial
         )
 
     def describe(self, jobs: list[Job]) -> Iterator[str]:
@@ -279,10 +296,13 @@ def _disk(jobs: list[Job]) -> float:
     return sum(len(job) * job.point.stored_bytes(job.schemes) for job in jobs)
 
 
-def _stages(point: Point) -> Iterator[tuple[Any, ...]]:
-    """Yield a key for each stage that a point compiles."""
-    for parts in (channel_parts(point.config), *(x.parts for x in point.config.schemes.values())):
-        yield point.num_users, point.entries, *(part.key for part in parts)
+def _stages(point: Point) -> dict[str | None, Hashable]:
+    """Return a key for the stage of each scheme, and under None for that of the channel."""
+    stages = {None: channel_parts(point.config)} | {
+        name: scheme.parts for name, scheme in point.config.schemes.items()
+    }
+    sizes = point.num_users, point.entries
+    return {name: (*sizes, *(part.key for part in parts)) for name, parts in stages.items()}
 
 
 def _duration(seconds: float) -> str:

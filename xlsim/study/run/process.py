@@ -1,5 +1,7 @@
 """What a run changes in its process, and puts back: the environment, logs, and the search path."""
 
+import atexit
+import gc
 import importlib
 import logging
 import os
@@ -23,13 +25,14 @@ def own_process() -> None:
     """Set up a command's or a worker's process, where the user has not."""
     for name, value in OWN_PROCESS.items():
         os.environ.setdefault(name, value)
+    atexit.register(gc.freeze)  # or Python takes a second to search the back end for garbage
 
 
 def load_backend(module: str = "xlsim.core.ops") -> None:
     """Import a module that loads the back end, quietly unless TF_CPP_MIN_LOG_LEVEL is 0."""
     is_verbose = os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "0"
     if module not in sys.modules:
-        with nullcontext() if is_verbose else _held_stderr():
+        with nullcontext() if is_verbose else _held_stderr(), _no_collection():
             importlib.import_module(module)
     if not is_verbose:  # it takes the stages of five schemes for one that is traced five times
         logging.getLogger("tensorflow").addFilter(_is_not_of_retracing)
@@ -81,6 +84,18 @@ def each_warning_once() -> Iterator[None]:
     finally:
         for message in {str(x.message): x.message for x in caught}.values():
             warnings.warn(message, stacklevel=3)
+
+
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """Pause the garbage collector, which takes a quarter of the time of the back end's import."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 @contextmanager

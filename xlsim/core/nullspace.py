@@ -87,7 +87,7 @@ def _sweep(gram: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
     """
     size = gram.shape[-1]
 
-    users, least = ops.arange(size), ops.convert(tolerance)
+    users, least = ops.arange(size), ops.convert([tolerance])
 
     def eliminate(user: Tensor, real: Tensor, imag: Tensor, swept: Tensor) -> tuple[Tensor, ...]:
         return ops.fused(_eliminate, user, users, least, real, imag, swept)

@@ -32,7 +32,7 @@ def test_batches_and_stages_fit_the_memory_budget_whatever_the_trials(write_conf
         study = schema.load(schema.Study, write_config(**changes))
         return make_plan(study, Execution(memory=memory))
 
-    assert plan(4e9, **LARGE, trials=10**6).memory == plan(4e9, **LARGE).memory < 4e9
+    assert plan(4e9, **LARGE, trials=10**6).memory == plan(4e9, **LARGE, trials=100).memory < 4e9
     roomy, tight = (plan(memory, array=None, users=None, trials=1000) for memory in (4e9, 1.05e9))
     assert tight.points[0].batch_size < roomy.points[0].batch_size == 50
     assert tight.memory <= 1.05e9

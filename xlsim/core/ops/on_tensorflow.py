@@ -70,7 +70,6 @@ sqrt = tf.sqrt
 stack = tf.stack
 stop_gradient = tf.stop_gradient
 unstack = tf.unstack
-where = tf.where
 xor = tf.bitwise.bitwise_xor
 
 all = tf.reduce_all
@@ -156,6 +155,12 @@ def take(x: Tensor, indices: Any, axis: int) -> Tensor:
 def take_per_drop(x: Tensor, indices: Tensor, axis: int = 1) -> Tensor:
     """``numpy.take`` with other indices for each entry of the first axis."""
     return tf.gather(x, indices, axis=axis % len(x.shape), batch_dims=1)
+
+
+def where(mask: Tensor, first: Any, second: Any) -> Tensor:
+    if is_tensor(second) and not is_tensor(first):  # a graph would take a number for 32 bits
+        first = tf.convert_to_tensor(first, second.dtype)
+    return tf.where(mask, first, second)
 
 
 @_by_parts

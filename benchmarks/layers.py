@@ -79,6 +79,19 @@ def end_to_end(case: Case) -> dict[str, float]:
     return case.time(calls | ours)
 
 
+def ways_to_call(case: Case) -> dict[str, float]:
+    """Compiled and eager calls, beside the faster mode of single-precision Sionna."""
+    chains = peers.sionna_chains(case.array)[1]
+    peer = {k: partial(x, case.positions) for k, x in chains.items() if k.startswith("single")}
+    ours = {
+        "ZF": case.sinr(xlsim.ZF()),
+        "ZF, eager": partial(xlsim.Downlink(case.channel, xlsim.ZF()), case.positions),
+        "MZF": case.sinr(xlsim.MZF(case.array), xlsim.ElevationScheduler(case.array)),
+    }
+    times = case.time(peer | ours)
+    return {"Sionna, single": min(times[k] for k in peer)} | {k: times[k] for k in ours}
+
+
 def stages(case: Case) -> dict[str, float]:
     """The stages of ZF's chain, and a large float32 matrix product for scale.
 

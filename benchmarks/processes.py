@@ -1,4 +1,4 @@
-"""What needs a process of its own: peak memory, and the figures from start to end."""
+"""What needs a process of its own: peak memory, and studies from start to end."""
 
 import importlib
 import json
@@ -14,6 +14,8 @@ from typing import Any
 import psutil
 
 from xlsim.study.run import process
+
+WAYS = "as it is", "with every stage compiled", "only starting the back end"
 
 
 def in_new_process(function: Any, *arguments: Any) -> Any:
@@ -38,6 +40,29 @@ def memory(module: str, maker: str, *arguments: Any) -> tuple[float, float]:
     for _ in range(2):
         call()
     return (_peak_bytes() - before) / 1e6, _peak_bytes() / 1e6
+
+
+def small_study(way: str) -> float:
+    """The seconds from the start of a process to its end, for 200 drops of three schemes."""
+    started = time.perf_counter()
+    in_new_process(_small_study, way)
+    return time.perf_counter() - started
+
+
+def _small_study(way: str) -> None:
+    import xlsim
+    from xlsim.study.run import plan
+
+    process.own_process()
+    if way == WAYS[2]:
+        process.load_backend()
+        return
+    if way == WAYS[1]:
+        plan.WORTH_COMPILING = 0
+    schemes = {name: {"precoder": name} for name in ("zf", "mzf", "tzf")}
+    config = {"schemes": schemes, "sweep": {"users.distance": [10, 100]}, "trials": 100}
+    with tempfile.TemporaryDirectory() as folder:
+        xlsim.run_study(config, folder, progress=False)
 
 
 def figures() -> dict[str, float]:

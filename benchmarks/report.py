@@ -3,7 +3,9 @@
 import argparse
 import os
 import platform
+import re
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from benchmarks import processes
@@ -19,11 +21,14 @@ QUICK_SIZES = {"paper": (16, 12, 4, 2, 1), "large": (24, 24, 6, 2, 1)}
 def main(arguments: list[str] | None = None) -> None:
     tables = {
         "speed": speed,
+        "batches": batches,
         "beams": beams,
         "growth": growth,
         "memory": memory,
+        "ofdm": ofdm,
         "standard": standard,
         "system": system,
+        "study": study,
         "figures": figures,
     }
     parser = argparse.ArgumentParser(description=__doc__)
@@ -38,11 +43,21 @@ def main(arguments: list[str] | None = None) -> None:
 
     if "XLA_FLAGS" not in environment:
         del os.environ["XLA_FLAGS"]
-    print(f"{ops.BACKEND} on {os.cpu_count()} cores ({platform.machine()}); median times per drop")
+    print(f"{ops.BACKEND} on {os.cpu_count()} cores of {_processor()}; median times per drop")
     for name in options.only:
         print(f"\n| {name.capitalize()} | Measured | Ratio |\n| --- | --- | --- |")
         for row in tables[name](QUICK_SIZES if options.quick else SIZES):
             print(f"| {' | '.join(row)} |", flush=True)
+
+
+def _processor() -> str:
+    """Its name and, on Linux, its family and its widest vectors."""
+    info = Path("/proc/cpuinfo")
+    facts = dict(re.findall(r"(.+?)\s*: (.*)", info.read_text())) if info.exists() else {}
+    if "model name" not in facts:
+        return platform.processor() or platform.machine()
+    vectors = [x for x in ("avx512f", "avx2") if x in facts.get("flags", "").split()]
+    return ", ".join([facts["model name"], f"family {facts.get('cpu family')}", *vectors[:1]])
 
 
 def _case(size: tuple[int, ...]) -> Any:
@@ -78,6 +93,23 @@ def speed(sizes: dict[str, Any]) -> Iterator[Row]:
         yield "Gram step", f"{rate:.0f} GFLOP/s", f"{rate / peak:.0%} of {peak:.0f} GFLOP/s"
 
 
+def batches(sizes: dict[str, Any]) -> Iterator[Row]:
+    from benchmarks import layers
+
+    columns, rows, users, batch, rounds = sizes["paper"]
+    for factor in (1, 2, 6, 20):
+        case = _case((columns, rows, users, batch * factor, min(rounds, 3 + 20 // factor)))
+        times = layers.ways_to_call(case)
+        yield f"**{case.title}**", "", ""
+        for name, time in times.items():
+            ratio = f"{times['Sionna, single'] / time:.1f} x as fast as Sionna"
+            yield (
+                name,
+                f"{time:,.0f} µs",
+                f"{time / times['ZF']:.2f} x ZF" if name == "MZF" else ratio,
+            )
+
+
 def beams(sizes: dict[str, Any]) -> Iterator[Row]:
     from benchmarks import layers
 
@@ -109,6 +141,24 @@ def memory(sizes: dict[str, Any]) -> Iterator[Row]:
         theirs, total = _memory("layers", "zero_forcing", size, mode)
         measured = f"{theirs:,.0f} MB added, {total:,.0f} MB in all"
         yield f"Sionna, {mode}", measured, f"ours adds {added / theirs:.2f} of that"
+
+
+def ofdm(sizes: dict[str, Any]) -> Iterator[Row]:
+    from benchmarks import layers
+    from benchmarks.ofdm import call
+    from xlsim.core import ops
+    from xlsim.study.figures._timing import side_by_side
+
+    size = *sizes["paper"][:3], 612 if sizes is SIZES else 12
+    peers = ["Sionna", "Sionna, graph"][: 1 + (ops.BACKEND == "tensorflow")]
+    calls = {who: call(who, *size) for who in ("xlsim", *peers)}
+    ours, *theirs = (x() for x in calls.values())
+    for who, sinr in zip(peers, theirs, strict=True):
+        layers.require_agreement(who, ours, sinr)
+    seconds = side_by_side(calls, min(sizes["large"][4], 3))
+    for who, time in seconds.items():
+        total = _memory("ofdm", "call", who, *size)[1]
+        yield who, f"{time:.2f} s, {total:,.0f} MB in all", f"{time / seconds['xlsim']:.1f} x xlsim"
 
 
 def standard(sizes: dict[str, Any]) -> Iterator[Row]:
@@ -154,6 +204,12 @@ def system(sizes: dict[str, Any]) -> Iterator[Row]:
     for count in (slots, 4 * slots) if sizes is SIZES else ():
         total = _memory("system", "call", "xlsim", *size, count)[1]
         yield f"memory with {count} slots", f"{total:,.0f} MB in all", ""
+
+
+def study(sizes: dict[str, Any]) -> Iterator[Row]:
+    seconds = {way: min(processes.small_study(way) for _ in range(2)) for way in processes.WAYS}
+    for way, time in seconds.items():
+        yield way, f"{time:.1f} s", f"{time / seconds['as it is']:.2f} x as it is"
 
 
 def figures(sizes: dict[str, Any]) -> Iterator[Row]:

@@ -1,7 +1,7 @@
-"""One OFDM slot at full size, the lean way: 2000 elements, 20 users, 14 x 612 resource elements."""
+"""One OFDM slot at full size, the lean way: 2000 elements, 20 users, 10 scatterers, 14 x 612."""
 
 import numpy as np
-from sionna.phy import channel, config, mapping, mimo, ofdm
+from sionna.phy import config, mapping, mimo, ofdm
 
 import xlsim
 
@@ -14,11 +14,12 @@ array = xlsim.URA(num_horizontal=50, num_vertical=40, carrier_frequency=28e9)
 users = xlsim.ClusteredUsers(NUM_USERS, distance=10.0, azimuths="even")
 
 # With static=True the channel has one time step, and nothing below copies it for the 14 symbols.
-model = xlsim.link.ChannelModel(xlsim.NearFieldChannel(array), users, static=True)
+channel = xlsim.NearFieldChannel(array, scatterers=xlsim.Scatterers(10))
+model = xlsim.link.ChannelModel(channel, users, static=True)
 precoder = xlsim.link.OFDMPrecoder(xlsim.ZF(), grid, streams, return_effective_channel=True)
 
 symbols = mapping.QAMSource(4)([1, 1, NUM_USERS, int(grid.num_data_symbols)])
-h = channel.GenerateOFDMChannel(model, grid)(1)
+h = xlsim.link.GenerateOFDMChannel(model, grid)(1)
 x, effective = precoder(ofdm.ResourceGridMapper(grid)(symbols), h)
 y = xlsim.link.ApplyStaticChannel()(x, h, 0.2)
 

@@ -33,7 +33,7 @@ def test_the_neural_detector_beats_the_demapper(capsys):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
-def test_a_full_slot_takes_under_4_gb():
+def test_a_full_slot_takes_under_2_gb():
     code = (
         "import runpy; runpy.run_path('scripts/example_full_slot.py'); "
         "print(open('/proc/self/status').read())"
@@ -43,4 +43,4 @@ def test_a_full_slot_takes_under_4_gb():
     ).stdout
     # Unit power from 2000 elements over a noise power of 0.2, less a little for the nulls.
     assert 39.8 <= float(re.search(r"SINR: (\S+)", out)[1]) <= 40.0
-    assert int(re.search(r"VmHWM:\s+(\d+) kB", out)[1]) * 1024 < 4e9
+    assert int(re.search(r"VmHWM:\s+(\d+) kB", out)[1]) * 1024 < 2e9

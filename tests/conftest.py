@@ -7,6 +7,11 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests are small, and run si
 import pytest
 from hypothesis import settings
 
+from xlsim.study.run.process import OWN_PROCESS
+
+# The commands' setting compiles faster. One test in test_modes.py runs XLA as it comes.
+os.environ.setdefault("XLA_FLAGS", OWN_PROCESS["XLA_FLAGS"])
+
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 

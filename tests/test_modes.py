@@ -1,5 +1,10 @@
 """TensorFlow's eager, graph and XLA modes agree."""
 
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -90,3 +95,20 @@ def test_pulp_says_that_it_cannot_compile():
     assert not model.compilable
     with pytest.raises(ValueError, match="runs only eagerly"):
         xlsim.compile(model)(drops(1)[0])
+
+
+@pytest.mark.slow
+def test_xla_without_the_commands_flags_agrees_with_numpy_at_the_papers_size():
+    code = """if True:
+        import numpy as np, xlsim
+        from benchmarks import peers
+        array = xlsim.URA(50, 40, 28e9)
+        positions, _ = xlsim.ClusteredUsers(20, distance=10.0, azimuths="even")(50)
+        model = xlsim.compile(xlsim.Downlink(xlsim.NearFieldChannel(array), xlsim.ZF()))
+        expected = peers.numpy_zf(array, xlsim.to_numpy(positions))
+        np.testing.assert_allclose(model(positions)["sinr"], expected, rtol=1e-3)
+    """
+    plain = os.environ | {"XLA_FLAGS": ""}
+    subprocess.run(
+        [sys.executable, "-c", code], env=plain, cwd=Path(__file__).parents[1], check=True
+    )

@@ -77,12 +77,14 @@ class OFDMPrecoder(phy.Block):
         """
         grid, layout = self._grid, self._grid.layout
         h = grid.in_our_order(h)
-        served = layout.channel(h, served_only=True)
-        g = grid.beams(served, _alpha(alpha, h, first_axes=False), positions, groups)
-        if not self._return_channel:
-            return grid.precode(x, g)
-        heard = served if layout.num_tx == 1 else layout.channel(h, served_only=False)
-        return grid.precode(x, g), self._remove_nulled(grid.effective(heard, g))
+        alpha, served = _alpha(alpha, h, first_axes=False), layout.channel(h, served_only=True)
+        is_heard_elsewhere = self._return_channel and layout.num_tx > 1
+        h = layout.channel(h, served_only=False) if is_heard_elsewhere else served
+        g = grid.beams(served, alpha, positions, groups)
+        effective = self._remove_nulled(grid.effective(h, g)) if self._return_channel else None
+        del h, served  # copies of the channel, which would otherwise meet those of the signal
+        x = grid.precode(x, g)
+        return (x, effective) if self._return_channel else x
 
 
 class PrecodedChannel(phy.ofdm.PrecodedChannel):

@@ -44,6 +44,9 @@ _FEW_ROWS = 32
 # XLA's product of longer rows than this leaves the cache, so they are cut into blocks near _BLOCK.
 _LONGEST, _BLOCK = 8192, 2048
 
+# Eagerly, the parts of a complex tensor are copies. From so many entries on, they are avoided.
+_COSTLY_COPY = 4_000_000
+
 _ARRAYS = tf.Tensor, tf.Variable, keras.Variable, np.ndarray, np.generic
 _MOST_SHARES = 16  # of a batch, for as many cores: each is a node of the graph
 
@@ -187,6 +190,9 @@ def conj(z: Tensor) -> Tensor:
 
 def scale(z: Tensor, factor: Tensor) -> Tensor:
     """A complex tensor times a real one of the same precision."""
+    if is_eager() and z.shape.num_elements() >= _COSTLY_COPY:
+        factor = tf.convert_to_tensor(factor, z.dtype.real_dtype)
+        return z * complex(factor, tf.zeros_like(factor))
     return complex(real(z) * factor, imag(z) * factor)
 
 

@@ -9,8 +9,8 @@ from hypothesis import settings
 
 from xlsim.study.run.process import OWN_PROCESS
 
-# The commands' setting compiles faster. One test in test_modes.py runs XLA as it comes.
-os.environ.setdefault("XLA_FLAGS", OWN_PROCESS["XLA_FLAGS"])
+# Tests are small, so compiling is most of their time. One in test_modes.py runs XLA as it comes.
+os.environ.setdefault("XLA_FLAGS", f"{OWN_PROCESS['XLA_FLAGS']} --xla_backend_optimization_level=0")
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")

@@ -83,7 +83,7 @@ def ways_to_call(case: Case) -> dict[str, float]:
     """Compiled and eager calls, beside the faster mode of single-precision Sionna."""
     chains = peers.sionna_chains(case.array)[1]
     peer = {k: partial(x, case.positions) for k, x in chains.items() if k.startswith("single")}
-    ours = {
+    ours: dict[str, Callable[[], Any]] = {
         "ZF": case.sinr(xlsim.ZF()),
         "ZF, eager": partial(xlsim.Downlink(case.channel, xlsim.ZF()), case.positions),
         "MZF": case.sinr(xlsim.MZF(case.array), xlsim.ElevationScheduler(case.array)),

@@ -30,6 +30,8 @@ from xlsim.core.layer import attributes, is_plain
 _MOST_ENTRIES = 64  # of a list or dictionary, each of which is an item
 # To what a decorator, a method, a property or a partial function holds.
 _DOORS = ("__wrapped__", "__func__", "__self__", "fget", "func", "args", "keywords")
+# Most of what a walk meets, and TensorFlow is slow to say that something is no tensor.
+_NO_TENSORS = types.FunctionType, type, str, int, float, tuple, types.NoneType
 _STARTED = psutil.Process().create_time()
 _LIBRARIES = "site-packages", "dist-packages", sysconfig.get_path("stdlib")
 
@@ -82,6 +84,7 @@ class _Walk:
         self.seen: dict[Any, Any] = {}
         self.assigned: set[str] = set()
         self.variables: dict[str, list[str]] = {}
+        self.source = functools.cache(_source)  # one look at each file for a walk
 
     def note(self, name: str, content: Any, is_own: bool) -> None:
         table = self.found.own if is_own else self.found.ours
@@ -99,7 +102,7 @@ class _Walk:
         return not any(place in file for place in _LIBRARIES)
 
     def visit(self, name: str, value: Any, is_own: bool) -> None:
-        if ops.is_tensor(value):
+        if not isinstance(value, _NO_TENSORS) and ops.is_tensor(value):
             if type(value).__name__ != "SymbolicTensor":
                 self.note(name, ops.to_numpy(value), is_own)
         elif value is None or is_plain(value) or isinstance(value, Path):
@@ -212,10 +215,10 @@ class _Walk:
     def enter(self, module: str, code: types.CodeType | None = None) -> bool:
         """Make sure that a module is as its file is, and return whether it is the user's."""
         spec = getattr(sys.modules.get(module), "__spec__", None)
-        if spec and spec.origin and spec.origin.endswith(".py") and _is_file(spec.origin):
-            file, now = Path(spec.origin), file_digest(Path(spec.origin))
+        if spec and spec.origin and (source := self.source(spec.origin)):
+            file, now, edited = source
             is_stale = vars(spec).setdefault("first_digest", now) != now
-            if code and code.co_filename == spec.origin and file.stat().st_mtime > _STARTED:
+            if code and code.co_filename == spec.origin and edited > _STARTED:
                 is_stale |= _code(code) not in _compiled(file, now)
             if is_stale and module != "__main__":
                 raise ValueError(
@@ -225,6 +228,14 @@ class _Walk:
         is_own = module.partition(".")[0] != "xlsim"
         self.found.modules |= {module} if is_own else set()
         return is_own
+
+
+def _source(name: str) -> tuple[Path, str, float] | None:
+    """A Python file's path, digest and time of the last edit; None for any other origin."""
+    if not (name.endswith(".py") and _is_file(name)):
+        return None
+    file = Path(name)
+    return file, file_digest(file), file.stat().st_mtime
 
 
 def _is_file(name: str | Path) -> bool:

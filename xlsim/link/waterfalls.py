@@ -23,18 +23,14 @@ class Waterfall:
     """
 
     def __init__(self, order: int, k: int, n: int) -> None:
-        table, rate = _measured(), k / n
-        codes = table[(table.order == order) & (table.graph == base_graph(k, rate))]
-        blers = table.columns[4:]
+        rate = k / n
         sizes, gaps = [], []
-        for size, rows in codes.sort_values("n", ascending=False).groupby("k"):
-            rates = (rows.k / rows.n).to_numpy()
-            gap = np.minimum(rows[blers].to_numpy().T - _shannon_db(order * rates), _NEVER_DB)
+        for size, rates, gap in _gaps(order, base_graph(k, rate)):
             sizes.append(-(size**-0.5))
             gaps.append([np.interp(rate, rates, x) for x in gap])
         gap = np.array([np.interp(-(k**-0.5), sizes, x) for x in np.transpose(gaps)])
         self.snrs_db = _shannon_db(order * rate) + gap + 1e-6 * np.arange(len(gap))
-        self.probits = special.ndtri(blers.astype(float).to_numpy())
+        self.probits = special.ndtri([float(bler) for bler in _measured().columns[4:]])
         self.decodes = rate <= 0.95 and gap[1] < _NEVER_DB / 2
 
     def bler(self, snr_db: np.ndarray) -> np.ndarray:
@@ -53,6 +49,18 @@ def _through(xs: np.ndarray, ys: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 def _shannon_db(bits_per_symbol: np.ndarray | float) -> np.ndarray:
     return 10 * np.log10(2**bits_per_symbol - 1)
+
+
+@functools.cache
+def _gaps(order: int, graph: int) -> list[tuple[int, np.ndarray, np.ndarray]]:
+    """For each measured size: its rates, and its gaps [error rate, rate] to Shannon's limit."""
+    table, found = _measured(), []
+    codes = table[(table.order == order) & (table.graph == graph)]
+    for size, rows in codes.sort_values("n", ascending=False).groupby("k"):
+        rates = (rows.k / rows.n).to_numpy()
+        gaps = rows.iloc[:, 4:].to_numpy().T - _shannon_db(order * rates)
+        found.append((size, rates, np.minimum(gaps, _NEVER_DB)))
+    return found
 
 
 @functools.cache

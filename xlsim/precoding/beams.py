@@ -119,10 +119,8 @@ class SpanBeams(Beams):
 
     def matrix(self) -> Tensor:
         weights = ops.cast(ops.swapaxes(self.weights), ops.dtype(self.h))
-        g = ops.matmul(weights, ops.conj(self.h))
         # A single-precision Gram matrix gives the norm of a flagged user's beam only roughly.
-        g = ops.scale(g, ops.inverse_root(ops.energy(g))[..., None])
-        return ops.swapaxes(g)
+        return ops.swapaxes(ops.normalise(ops.matmul(weights, ops.conj(self.h))))
 
     def effective(self, h: Tensor) -> Tensor:
         if h is self.h:

@@ -103,7 +103,7 @@ def inverse_root(x: Tensor) -> Tensor:
 
 def normalise(z: Tensor) -> Tensor:
     """Scale complex vectors along the last axis to unit norm. Zero vectors stay zero."""
-    return ops.scale(z, inverse_root(ops.sum(abs2(z), -1, keepdims=True)))
+    return ops.scale(z, inverse_root(energy(z))[..., None])
 
 
 def phasor(turns: Tensor, real_dtype: str, is_cheap: bool = False) -> Tensor:

@@ -30,8 +30,6 @@ from xlsim.core.layer import attributes, is_plain
 _MOST_ENTRIES = 64  # of a list or dictionary, each of which is an item
 # To what a decorator, a method, a property or a partial function holds.
 _DOORS = ("__wrapped__", "__func__", "__self__", "fget", "func", "args", "keywords")
-# Most of what a walk meets, and TensorFlow is slow to say that something is no tensor.
-_NO_TENSORS = types.FunctionType, type, str, int, float, tuple, types.NoneType
 _STARTED = psutil.Process().create_time()
 _LIBRARIES = "site-packages", "dist-packages", sysconfig.get_path("stdlib")
 
@@ -102,7 +100,7 @@ class _Walk:
         return not any(place in file for place in _LIBRARIES)
 
     def visit(self, name: str, value: Any, is_own: bool) -> None:
-        if not isinstance(value, _NO_TENSORS) and ops.is_tensor(value):
+        if ops.is_tensor(value):
             if type(value).__name__ != "SymbolicTensor":
                 self.note(name, ops.to_numpy(value), is_own)
         elif value is None or is_plain(value) or isinstance(value, Path):

@@ -10,6 +10,7 @@ import contextlib
 import functools
 import importlib
 import os
+import types
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -46,6 +47,9 @@ _LONGEST, _BLOCK = 8192, 2048
 
 # Eagerly, the parts of a complex tensor are copies. From so many entries on, they are avoided.
 _COSTLY_COPY = 4_000_000
+
+# TensorFlow is slow to say that something is no tensor, so it is not asked about these.
+_NO_TENSORS = types.FunctionType, type, str, int, float, tuple, types.NoneType
 
 _ARRAYS = tf.Tensor, tf.Variable, keras.Variable, np.ndarray, np.generic
 _MOST_SHARES = 16  # of a batch, for as many cores: each is a node of the graph
@@ -87,7 +91,7 @@ sum = tf.reduce_sum
 
 
 def is_tensor(x: Any) -> bool:
-    return tf.is_tensor(x) or isinstance(x, keras.Variable)
+    return not isinstance(x, _NO_TENSORS) and (tf.is_tensor(x) or isinstance(x, keras.Variable))
 
 
 def convert(x: Any, dtype: str | None = None) -> Tensor:

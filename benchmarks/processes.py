@@ -15,7 +15,10 @@ import psutil
 
 from xlsim.study.run import process
 
-WAYS = "as it is", "with every stage compiled", "only starting the back end"
+AS_IT_IS = "as it is"
+ALL_COMPILED = "with every stage compiled"
+ONLY_STARTING = "only starting the back end"
+WAYS = AS_IT_IS, ALL_COMPILED, ONLY_STARTING
 
 
 def in_new_process(function: Any, *arguments: Any) -> Any:
@@ -54,10 +57,10 @@ def _small_study(way: str) -> None:
     from xlsim.study.run import plan
 
     process.own_process()
-    if way == WAYS[2]:
+    if way == ONLY_STARTING:
         process.load_backend()
         return
-    if way == WAYS[1]:
+    if way == ALL_COMPILED:
         plan.WORTH_COMPILING = 0
     schemes = {name: {"precoder": name} for name in ("zf", "mzf", "tzf")}
     config = {"schemes": schemes, "sweep": {"users.distance": [10, 100]}, "trials": 100}

@@ -209,7 +209,7 @@ def system(sizes: dict[str, Any]) -> Iterator[Row]:
 def study(sizes: dict[str, Any]) -> Iterator[Row]:
     seconds = {way: min(processes.small_study(way) for _ in range(2)) for way in processes.WAYS}
     for way, time in seconds.items():
-        yield way, f"{time:.1f} s", f"{time / seconds['as it is']:.2f} x as it is"
+        yield way, f"{time:.1f} s", f"{time / seconds[processes.AS_IT_IS]:.2f} x as it is"
 
 
 def figures(sizes: dict[str, Any]) -> Iterator[Row]:

@@ -120,7 +120,7 @@ def test_a_large_batch_has_its_gradient(precoder, compiled, small_pieces, monkey
 
 
 @pytest.mark.parametrize("name", ["ZF", "RZF", "MRT"])
-def test_the_hastened_steps_give_what_plain_ones_do(name, monkeypatch):
+def test_the_compiled_steps_give_what_plain_ones_do(name, monkeypatch):
     model = xlsim.Downlink(xlsim.NearFieldChannel(SMALL, **DOUBLE), getattr(xlsim, name)(**DOUBLE))
     positions = to_numpy(drops(3)[0]).copy()
     positions[1, 1] = positions[1, 0]

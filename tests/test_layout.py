@@ -4,18 +4,8 @@ from pathlib import Path
 import xlsim
 
 ORDER = [
-    *("core", "geometry", "channel", "estimation", "scheduling", "precoding"),
-    *(
-        "transmission",
-        "batches",
-        "downlink",
-        "consumption",
-        "costs",
-        "link",
-        "system",
-        "saving",
-        "catalogue",
-    ),
+    *("core", "io", "geometry", "channel", "estimation", "scheduling", "precoding"),
+    *("chain", "models", "link", "study.outline", "study.catalogue", "study.fingerprint"),
     *(f"study.{x}" for x in ("config", "inputs", "run", "results", "runner", "figures", "cli")),
     "study.__main__",
 ]
@@ -33,5 +23,5 @@ def test_imports_point_one_way():
         for node in ast.walk(ast.parse(path.read_bytes())):
             if isinstance(node, ast.ImportFrom) and place(module) is not None:
                 edges |= {(module, f"{node.module}.{alias.name}") for alias in node.names}
-    assert ("xlsim.downlink", "xlsim.core.ops") in edges
+    assert ("xlsim.models.downlink", "xlsim.core.ops") in edges
     assert [(a, b) for a, b in edges if (place(b) or 0) > place(a)] == []

@@ -11,7 +11,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 if TYPE_CHECKING:
     from xlsim.channel.base import Channel as Channel
@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     from xlsim.channel.scatterers import Scatterers as Scatterers
     from xlsim.channel.standard.layer import TR38901Channel as TR38901Channel
     from xlsim.channel.visibility import VisibilityRegions as VisibilityRegions
-    from xlsim.consumption import PowerModel as PowerModel
     from xlsim.core.ops import compile as compile
     from xlsim.core.ops import to_numpy as to_numpy
     from xlsim.core.randomness import Draws as Draws
@@ -30,8 +29,6 @@ if TYPE_CHECKING:
     from xlsim.core.settings import Number as Number
     from xlsim.core.units import dbm_to_watts as dbm_to_watts
     from xlsim.core.units import thermal_noise as thermal_noise
-    from xlsim.costs import cost as cost
-    from xlsim.downlink import Downlink as Downlink
     from xlsim.estimation.base import Estimate as Estimate
     from xlsim.estimation.base import Estimator as Estimator
     from xlsim.estimation.base import Report as Report
@@ -48,6 +45,14 @@ if TYPE_CHECKING:
     from xlsim.geometry.sites import Sites as Sites
     from xlsim.geometry.users import ClusteredUsers as ClusteredUsers
     from xlsim.geometry.users import Users as Users
+    from xlsim.models.consumption import PowerModel as PowerModel
+    from xlsim.models.cost import cost as cost
+    from xlsim.models.downlink import Downlink as Downlink
+    from xlsim.models.network import Network as Network
+    from xlsim.models.saving import load_model as load_model
+    from xlsim.models.simulation import simulate_slots as simulate_slots
+    from xlsim.models.slots import FileTraffic as FileTraffic
+    from xlsim.models.slots import Slots as Slots
     from xlsim.precoding.base import Precoder as Precoder
     from xlsim.precoding.beams import Beams as Beams
     from xlsim.precoding.beams import KroneckerBeams as KroneckerBeams
@@ -62,7 +67,6 @@ if TYPE_CHECKING:
     from xlsim.precoding.tzf import TZF as TZF
     from xlsim.precoding.wmmse import WMMSE as WMMSE
     from xlsim.precoding.zf import ZF as ZF
-    from xlsim.saving import load_model as load_model
     from xlsim.scheduling.base import Scheduler as Scheduler
     from xlsim.scheduling.elevation import ElevationScheduler as ElevationScheduler
     from xlsim.scheduling.schedule import Schedule as Schedule
@@ -72,10 +76,6 @@ if TYPE_CHECKING:
     from xlsim.scheduling.selector import Selector as Selector
     from xlsim.study.results.loading import load_results as load_results
     from xlsim.study.runner import run_study as run_study
-    from xlsim.system.network import Network as Network
-    from xlsim.system.simulation import simulate_slots as simulate_slots
-    from xlsim.system.slots import FileTraffic as FileTraffic
-    from xlsim.system.slots import Slots as Slots
 
 _MODULES = {
     node.names[0].name: str(node.module)
@@ -98,4 +98,4 @@ def __dir__() -> list[str]:
 
 
 if "keras" in sys.modules:
-    importlib.import_module("xlsim.saving")  # lets Keras's own load_model find the layers
+    importlib.import_module("xlsim.models.saving")  # lets Keras's own load_model find the layers

@@ -104,8 +104,8 @@ class Channel(RandomPart):
         direct = self._direct(h, front, self._local_velocities(velocities, h))
         with_phase = ops.phasor(direct.length[:, :, 0] / self.array.wavelength, self.real_dtype)
         coherent = ops.sum(ops.root(ops.abs2(ops.sum(h * with_phase, -1))))
-        if ops.may_look() and coherent < 0.99 * ops.sum(ops.root(ops.abs2(h))):
-            checks.doubt(
+        if ops.can_read_values() and coherent < 0.99 * ops.sum(ops.root(ops.abs2(h))):
+            checks.warn(
                 f"{type(self).__name__} is not a line-of-sight channel, but all of it gets the "
                 "delay and Doppler of the direct path; define its paths() to give each its own"
             )
@@ -137,16 +137,16 @@ class Channel(RandomPart):
     def _checked(self, positions: Any) -> Tensor:
         positions = tensors.as_positions(positions)
         valid = tensors.require_finite("positions", positions)
-        if ops.may_look() and (cause := misplacement(self.array, ops.to_numpy(positions))):
-            checks.doubt(cause)
-        return ops.spoil(positions, valid)
+        if ops.can_read_values() and (cause := misplacement(self.array, ops.to_numpy(positions))):
+            checks.warn(cause)
+        return ops.set_nan(positions, valid)
 
     def _local_velocities(self, velocities: Any, like: Tensor) -> Tensor | None:
         if velocities is None:
             return None
         velocities = tensors.as_positions(velocities, like, "velocities")
         valid = tensors.require_finite("velocities", velocities)
-        return self.array.turned(ops.spoil(velocities, valid))
+        return self.array.turned(ops.set_nan(velocities, valid))
 
     def _direct(self, h: Tensor, front: waves.Wavefront, velocities: Tensor | None) -> Paths:
         """The one path along ``front``, with the gains ``h``."""

@@ -116,7 +116,7 @@ class GeometricChannel(Channel):
         if self._needs_direction():
             gap = waves.clearance(self.array, positions)
             valid &= ops.require(gap > 0, "a user's distance from the panel must be above 0", gap)
-        return ops.spoil(positions, valid), draws and draws.drops
+        return ops.set_nan(positions, valid), draws and draws.drops
 
     def _respond(self, front: waves.Wavefront) -> Tensor:
         """[B, N, M]: ``sqrt(gain) exp(-j 2 pi r / wavelength)``, before any polarisation."""

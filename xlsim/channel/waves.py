@@ -70,7 +70,7 @@ class _Sphere(Wavefront):
     def phasor(self, wavelength: float, real_dtype: str) -> Tensor:
         entries = (self._squares[0].shape[0] or 0) * math.prod(self.sizes)
         rate = ops.convert([-1 / wavelength])  # PyTorch's compiler would read a scalar back
-        return ops.hastened(_wave, entries)(*self._squares, rate, real_dtype)
+        return ops.compiled(_wave, entries)(*self._squares, rate, real_dtype)
 
 
 def _wave(*arguments: Tensor) -> Tensor:

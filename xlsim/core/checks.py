@@ -14,7 +14,7 @@ class XlsimWarning(UserWarning):
     """The computation goes on, but perhaps not as its author meant."""
 
 
-def doubt(message: str) -> None:
+def warn(message: str) -> None:
     """Issue an ``XlsimWarning``."""
     warnings.warn(message, XlsimWarning, stacklevel=3)
 

@@ -35,11 +35,11 @@ class Inverse(NamedTuple):
 
 def invert(gram: Tensor) -> Inverse:
     """Invert Gram matrices [B, U, U]."""
-    return ops.hastened(_invert, work(gram))(gram)
+    return ops.compiled(_invert, work(gram))(gram)
 
 
 def work(square: Tensor) -> int:
-    """For ``ops.hastened``: the channel entries that matrices [B, U, U] usually stand for."""
+    """For ``ops.compiled``: the channel entries that matrices [B, U, U] usually stand for."""
     return 50 * ops.size(square)
 
 
@@ -49,7 +49,10 @@ def _invert(gram: Tensor) -> Inverse:
     lengths = ops.inverse_root(ops.diagonal(ops.real(gram)))
     scaling = lengths[:, :, None] * lengths[:, None, :]
     gram = ops.scale(gram, scaling)
-    if ops.may_look() and (plain := _plain_inverse(gram, lengths > 0, tolerance)) is not None:
+    if (
+        ops.can_read_values()
+        and (plain := _plain_inverse(gram, lengths > 0, tolerance)) is not None
+    ):
         return Inverse(ops.scale(plain, scaling), ops.ratio(1.0, ops.diagonal(ops.real(plain))))
     table, independent = _sweep(gram, tolerance)
 
@@ -57,7 +60,7 @@ def _invert(gram: Tensor) -> Inverse:
     inverse = ops.keep(table, rows & columns)
     # Column d: the dependent user d as a combination of independent ones.
     involved = rows & ~columns & (ops.abs2(table) > _INVOLVED)
-    matrix = ops.spare(
+    matrix = ops.cond_to_save_work(
         ops.any(involved),
         lambda: inverse - ops.matmul(inverse, ops.keep(table, involved)),
         lambda: inverse,
@@ -107,7 +110,7 @@ def _eliminate(
     accept = pivot > least * (1 + ops.sum(swept * (x * x + y * y), -1, keepdims=True))
     weight = ops.ratio(1.0, ops.keep(pivot, accept))
     x = x - here  # makes one rank-one update serve for the pivot's row and column too
-    u, v, x, y = ops.stored(weight * x, weight * y, x, y)
+    u, v, x, y = ops.materialise(weight * x, weight * y, x, y)
     u, v, x, y = u[:, :, None], v[:, :, None], x[:, None, :], y[:, None, :]
     return real - (u * x + v * y), imag - (u * y - v * x), swept + ops.keep(here, accept)
 

@@ -65,7 +65,7 @@ class Batch:
         """How many pieces of about so many entries it makes."""
         return (
             1
-            if ops.is_taped() and not ops.is_eager()
+            if ops.is_recording_gradients() and not ops.is_eager()
             else even_count(self.drops, self.entries / entries)
         )
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from xlsim.core.checks import doubt
+from xlsim.core.checks import warn
 
 MAX_RANGE_LENGTH = 10_000
 _MAX_EXPONENT = 30
@@ -120,7 +120,7 @@ def number_and_unit(value: Any) -> tuple[float, str]:
         )
     number = to_float(digits, mark or ".")
     if may_be_several(digits):
-        doubt(f"{value!r} is read as the one number {number:g}; several need commas between them")
+        warn(f"{value!r} is read as the one number {number:g}; several need commas between them")
     return number, unit
 
 

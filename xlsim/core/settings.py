@@ -71,7 +71,7 @@ class Number(Setting):
         limits = {"above": self.above, "at_least": self.at_least, "at_most": self.at_most}
         number = checks.number(name, value, **limits)
         if not isinstance(value, Stated) and (reason := self._oddity(number)):
-            checks.doubt(f"{name} is {number:g} {self.unit}".rstrip() + f", {reason}")
+            checks.warn(f"{name} is {number:g} {self.unit}".rstrip() + f", {reason}")
         return number
 
     def _oddity(self, number: float) -> str | None:

@@ -33,8 +33,8 @@ def as_positions(value: Any, like: Tensor | None = None, name: str = "positions"
     drops, users = (None, None) if like is None else like.shape[:2]
     positions = shaped(name, value, "float64", drops=drops, users=users, xyz=3)
     is_narrow = "float32" in str(getattr(value, "dtype", ""))
-    if is_narrow and ops.may_look() and ops.any(ops.abs(positions) > 1e5):
-        checks.doubt(
+    if is_narrow and ops.can_read_values() and ops.any(ops.abs(positions) > 1e5):
+        checks.warn(
             f"{name} is in float32, whose steps are 8 mm at 100 km and 0.5 m at UTM coordinates; "
             "keep such coordinates in float64"
         )
@@ -79,14 +79,14 @@ def warn_of_narrow_input(args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         return
     loss = "which moves a user 1 km away by up to 30 micrometres, a phase of 0.02 rad at 28 GHz"
     if any(isinstance(x, keras.KerasTensor) and x.dtype == "float32" for x in given):
-        checks.doubt(f"this input rounds positions to float32, {loss}; give it dtype='float64'")
+        checks.warn(f"this input rounds positions to float32, {loss}; give it dtype='float64'")
     frame: Any = sys._getframe()
     while frame := frame.f_back:
         name, module = frame.f_code.co_name, frame.f_globals.get("__name__", "")
         if name in ("predict", "fit", "evaluate") and module.startswith("keras.src.backend"):
             data = keras.tree.flatten(frame.f_locals.get("x"))
             if any(_is_positions(x) and "float64" in str(x.dtype) for x in data):
-                checks.doubt(
+                checks.warn(
                     f"Keras's {name}() rounds float64 positions to float32, {loss}. Call the model "
                     "itself, or keras.config.set_floatx('float64'), to keep all 64 bits."
                 )

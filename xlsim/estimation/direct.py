@@ -112,7 +112,7 @@ class DirectSearch:
         """[B, starts U, ...]: the best cells."""
         users, dtype, count = y.shape[1], ops.real_dtype(y), len(self.cells)
         cells, anchors = ops.convert(self.cells, dtype), ops.convert(self.anchors, dtype)
-        (tried,), powers = ops.stored(cells[None]), []
+        (tried,), powers = ops.materialise(cells[None]), []
         for index, (patch, anchor) in enumerate(zip(self.patches, self.anchors, strict=True)):
             atoms = spherical.response(spherical.centred(tried), self.seen.points[patch] - anchor)[
                 0

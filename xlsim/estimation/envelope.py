@@ -130,7 +130,7 @@ def _aligned(y: Tensor, waves: Waves, seen: Aperture) -> tuple[Tensor, Tensor, T
     The part in quadrature holds half of the noise, whatever the amplitudes are.
     """
     z = spherical.unwound(y, spherical.front(waves, seen.points).delta)
-    z = ops.complex(*ops.stored(ops.real(z), ops.imag(z)))
+    z = ops.complex(*ops.materialise(ops.real(z), ops.imag(z)))
     counts = ops.convert(np.maximum(seen.ports.sum(axis=0), 1), ops.real_dtype(y))
     mean = spherical.to_elements(ops.scale(spherical.port_sums(z, seen), 1 / counts), seen)
     z = ops.scale(ops.times(z, ops.conj(mean)), ops.inverse_root(ops.abs2(mean)))

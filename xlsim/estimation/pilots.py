@@ -127,6 +127,8 @@ class UplinkPilots(Estimator):
         """[N, M]: rows of a DFT matrix whose columns are shuffled and turned at random."""
         total = self.array.num_elements
         shuffle, turn = np.random.PCG64(self.seed).random_raw((2, total)) / 2**64
-        order, turn = ops.stored(ops.convert(np.argsort(shuffle), "float64"), ops.convert(turn))
+        order, turn = ops.materialise(
+            ops.convert(np.argsort(shuffle), "float64"), ops.convert(turn)
+        )
         turns = ops.arange(self._count, "float64")[:, None] * order / total + turn
         return ops.scale(ops.phasor(turns, self.real_dtype), 1 / math.sqrt(total))

@@ -20,7 +20,7 @@ def pursue(y: Tensor, atoms: Tensor, paths: int, noise: Tensor) -> tuple[Tensor,
         The atoms' indices [R, paths], and their least-squares gains [R, K, paths].
     """
     (rows, snapshots, size), dtype = ops.shape(y), ops.real_dtype(y)
-    (unit,) = ops.stored(ops.as_real(ops.normalise(atoms)))
+    (unit,) = ops.materialise(ops.as_real(ops.normalise(atoms)))
 
     def add(step: Tensor, rest: Tensor, basis: Tensor, chosen: Tensor) -> tuple[Tensor, ...]:
         matched = ops.matched_power(ops.reshape(rest, (-1, size)), unit)
@@ -90,7 +90,7 @@ class OMP(Estimator):
         h = ops.stop_gradient(tensors.as_channel(known.h, self.complex_dtype, whole.size))
         if (h.shape[0] or 0) % count:
             raise ValueError(f"h must hold a multiple of {count} drops, got {h.shape[0]}")
-        users, (cells,) = h.shape[1], ops.stored(ops.convert(self._cells, self.real_dtype))
+        users, (cells,) = h.shape[1], ops.materialise(ops.convert(self._cells, self.real_dtype))
 
         def sets(x: Tensor) -> Tensor:
             x = ops.swapaxes(ops.reshape(x, (-1, count, users, x.shape[-1])), 1, 2)
@@ -113,7 +113,7 @@ class OMP(Estimator):
 
         (found,) = ops.repeat(chosen.shape[1], add, (ops.keep(sets(h), ops.convert(False)),))
         found = ops.swapaxes(ops.reshape(found, (-1, users, count, whole.size)), 1, 2)
-        return ops.spoil(ops.reshape(found, (-1, users, whole.size)), valid)
+        return ops.set_nan(ops.reshape(found, (-1, users, whole.size)), valid)
 
     def _measured(self, h: Tensor, cells: Tensor, known: Report) -> tuple[Tensor, Tensor]:
         """The measurements [B, U, N], and the atoms [Q G, N] as they would be measured."""

@@ -85,7 +85,7 @@ def gains(y: Tensor, waves: Waves, envelope: Tensor, seen: Aperture) -> Tensor:
 def rebuilt(waves: Waves, gain: Tensor, envelope: Tensor | None, seen: Aperture) -> Tensor:
     """[B, W, N]: the waves with their gains [B, W, Q]."""
     turns = ops.atan2(ops.imag(gain), ops.real(gain)) / (2 * math.pi)
-    turns, size = (to_elements(x, seen) for x in ops.stored(turns, ops.root(ops.abs2(gain))))
+    turns, size = (to_elements(x, seen) for x in ops.materialise(turns, ops.root(ops.abs2(gain))))
     h = ops.phasor(turns - front(waves, seen.points).delta, ops.dtype(turns), is_cheap=True)
     return ops.scale(h, size if envelope is None else size * envelope)
 
@@ -100,12 +100,12 @@ def improved(waves: Waves, y: Tensor, envelope: Tensor, seen: Aperture) -> Waves
     z = ops.scale(unwound(y, delta), envelope)
     slopes = [-p / stretch for p in offsets]
     slopes.append((sum(p * p for p in offsets) - delta * delta) / (2 * stretch))
-    real, imag, *slopes = ops.stored(ops.real(z), ops.imag(z), *slopes)
+    real, imag, *slopes = ops.materialise(ops.real(z), ops.imag(z), *slopes)
 
     gain = to_elements(port_sums(ops.complex(real, imag), seen), seen)
     errors = imag * ops.real(gain) - real * ops.imag(gain)
     weights = ops.sqrt((real * real + imag * imag) * ops.abs2(gain))
-    errors, weights = ops.stored(errors, weights)
+    errors, weights = ops.materialise(errors, weights)
     share = ops.ratio(1.0, port_sums(weights, seen))
     slopes = [x - to_elements(port_sums(weights * x, seen) * share, seen) for x in slopes]
     matrix = [[ops.sum(weights * a * b, -1) for b in slopes[: i + 1]] for i, a in enumerate(slopes)]

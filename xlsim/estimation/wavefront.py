@@ -90,7 +90,7 @@ class WavefrontFit(Estimator):
         flagged = is_poor(unexplained, noise, seen.size, unknowns * seen.ports.shape[1])
         flagged |= envelope.is_guessed(shape, seen)
 
-        size = ops.spoil(ops.root(power), valid)[..., None]
+        size = ops.set_nan(ops.root(power), valid)[..., None]
         if seen.size == whole.size:
             lost = 1 - weight(residual, noise, seen)
             fit = ops.scale(y - ops.scale(residual, lost[..., None]), size)
@@ -123,7 +123,7 @@ class WavefrontFit(Estimator):
             rule = "WavefrontFit must read only elements that were measured; give both the same"
             valid &= ops.require(ops.all(found), rule)
         y = ops.scale(y, ops.inverse_root(power)[..., None])
-        return ops.complex(*ops.stored(ops.real(y), ops.imag(y))), power, valid
+        return ops.complex(*ops.materialise(ops.real(y), ops.imag(y))), power, valid
 
     def _rebuilt(self, waves: spherical.Waves, gain: Tensor, shape: envelope.Shape) -> Tensor:
         """The users' waves on all elements. A flat envelope is not worth computing."""

@@ -44,7 +44,7 @@ def warn_of_odd_spacing(name: str, metres: float, wavelength: float, cure: str) 
     """Warn of a spacing that was probably meant in wavelengths or in another unit."""
     count = metres / wavelength
     if (0.25 <= metres <= 4 and count > 1.2) or not 0.02 < count < 10:
-        checks.doubt(f"{name} is {metres:g} m, which is {count:.3g} wavelengths; {cure}")
+        checks.warn(f"{name} is {metres:g} m, which is {count:.3g} wavelengths; {cure}")
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

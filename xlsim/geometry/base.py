@@ -35,7 +35,7 @@ class Triple(Setting):
         is_small = max(map(abs, numbers)) <= 2 * math.pi
         if self.each.unit == "deg" and is_small and any(round(x, 2) != x for x in bare):
             degrees = ", ".join(f"{math.degrees(x):.4g}" for x in numbers)
-            checks.doubt(
+            checks.warn(
                 f"{name} is in degrees, but looks like radians; write ({degrees}), or each angle "
                 "with its unit"
             )

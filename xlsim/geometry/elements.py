@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from xlsim.core.files.form import TableForm
-from xlsim.core.files.header import Column
-from xlsim.core.files.table import read_table
+from xlsim.io.form import TableForm
+from xlsim.io.header import Column
+from xlsim.io.table import read_table
 
 _NORMAL = ("nx", "ny", "nz")
 _COLUMNS = {

@@ -10,7 +10,6 @@ import numpy as np
 
 from xlsim.core import checks
 from xlsim.core.constructors import checked, parameters
-from xlsim.core.files.form import TableForm
 from xlsim.core.settings import Choice, Number
 from xlsim.geometry.array import warn_of_odd_spacing
 from xlsim.geometry.base import (
@@ -23,6 +22,7 @@ from xlsim.geometry.base import (
     is_tensor,
     rotation,
 )
+from xlsim.io.form import TableForm
 
 _METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
 Unit = Annotated[str | None, Choice(*_METRES, "lambda")]
@@ -77,7 +77,7 @@ class Array(AntennaArray):
             slants = _numbers("polarization", self.polarization, (self.num_places,))
             self._set("polarization", slants)
             if 0 < abs(slants).max() <= np.pi:
-                checks.doubt("polarization holds slants in degrees, but these look like radians")
+                checks.warn("polarization holds slants in degrees, but these look like radians")
 
     @classmethod
     def from_file(
@@ -110,7 +110,7 @@ class Array(AntennaArray):
 
         distinct = np.unique(self.offsets, axis=0)
         if len(distinct) < self.num_places and not np.ndim(self.polarization):
-            checks.doubt(
+            checks.warn(
                 "offsets has several elements at one place; for two polarisations, list each "
                 "place once and give polarization, or give the slant of each element"
             )
@@ -120,7 +120,7 @@ class Array(AntennaArray):
             warn_of_odd_spacing("the spacing of offsets", spacing, self.wavelength, cure)
         centre = distinct.mean(axis=0)
         if np.linalg.norm(centre) > max(2 * np.linalg.norm(np.ptp(distinct, axis=0)), 1):
-            checks.doubt(
+            checks.warn(
                 f"offsets lie around {np.round(centre, 2).tolist()}, far from the array's centre; "
                 "if these are coordinates of the site, subtract that point and give it as position"
             )

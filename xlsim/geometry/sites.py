@@ -9,9 +9,9 @@ import numpy as np
 
 from xlsim.core import checks
 from xlsim.core.constructors import Settings, checked, parameters
-from xlsim.core.files.form import TableForm
 from xlsim.core.settings import Flag, Integer, Length, Number, Setting, Stated
 from xlsim.geometry.base import AntennaArray, checked_array
+from xlsim.io.form import TableForm
 
 Sectors = Annotated[int, Integer(1, 12)]
 
@@ -117,5 +117,5 @@ def _sectors(array: Any, rows: Any, count: int) -> list[Any]:
             angles = (turned - 360 * (turned > 360), *tilts)
             poses.append((tuple(row[:3]), tuple(map(Stated, angles))))
     if len(set(poses)) < len(poses):
-        checks.doubt("two arrays have one position and orientation; is a site listed twice?")
+        checks.warn("two arrays have one position and orientation; is a site listed twice?")
     return [array.changed(position=at, orientation=angles) for at, angles in poses]

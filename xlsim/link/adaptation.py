@@ -81,7 +81,7 @@ class LinkAdaptation:
         self._choices = [(code, curve) for code, curve in curves if curve.decodes]
         self._least_db = np.array([self._least_sinr_db(*choice) for choice in self._choices])
         if self.bler_target < _LOWEST_MEASURED:
-            checks.doubt(
+            checks.warn(
                 f"bler_target is {self.bler_target:g}, and the code was measured only down to "
                 f"{_LOWEST_MEASURED}; error floors may keep it from reaching that"
             )

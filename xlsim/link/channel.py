@@ -147,7 +147,7 @@ def _checked_channels(channel: Any) -> list[Any]:
         raise ValueError(f"all channels need the same elements, carrier and precision, got {kinds}")
     seeds = [seed for x in channels if isinstance(x, Channel) for seed in x.seeds()]
     if len(set(seeds)) < len(seeds):
-        checks.doubt("two channels have one seed, so their fading is the same; change one")
+        checks.warn("two channels have one seed, so their fading is the same; change one")
     return channels
 
 

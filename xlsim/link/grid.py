@@ -8,12 +8,12 @@ from xlsim.core import checks, ops, tensors, weights
 from xlsim.core.layer import is_built_in
 from xlsim.core.ops import Tensor
 from xlsim.core.randomness import Draws
-from xlsim.downlink import Downlink
 from xlsim.estimation.base import Estimator
 from xlsim.geometry.base import AntennaArray, checked_array
 from xlsim.link import drops
 from xlsim.link.layout import Layout, grid_first, grid_last
 from xlsim.link.subbands import Subbands
+from xlsim.models.downlink import Downlink
 from xlsim.precoding.base import Precoder
 
 
@@ -113,12 +113,12 @@ class GridPrecoding:
         amplitude = ops.cast(ops.root(sent.power), downlink.real_dtype)[:, None, :]
         if self.applied.size == size:
             g = sent.beams.effective(sent.h) if received else sent.beams.matrix()
-            g = ops.spoil(ops.scale(g, amplitude), sent.valid)
+            g = ops.set_nan(ops.scale(g, amplitude), sent.valid)
             return ops.reshape(g, (-1, steps, bands, *g.shape[1:]))
         hertz = ops.take(
             ops.convert(self.subbands.offsets), ops.arange(rows * steps * bands) % bands, 0
         )
-        g = ops.spoil(ops.scale(sent.beams.across(hertz), amplitude[:, None]), sent.valid)
+        g = ops.set_nan(ops.scale(sent.beams.across(hertz), amplitude[:, None]), sent.valid)
         g = self.subbands.join(ops.reshape(g, (-1, steps, bands, size, entries)))
         return ops.reshape(g, (-1, steps, g.shape[2], entries // streams, streams))
 
@@ -157,7 +157,7 @@ class GridPrecoding:
 def _spans_band(precoder: Precoder) -> bool:
     inner = [x for x in weights.inside(precoder) if getattr(x, "spans_band", False)]
     if inner and not precoder.spans_band:
-        checks.doubt(
+        checks.warn(
             f"{type(inner[0]).__name__} is set anew for each sub-band, as no hardware can be, "
             f"since {type(precoder).__name__} does not pass context.band on to it"
         )
@@ -198,7 +198,7 @@ def _warn_if_order_matters(downlink: Downlink, num_users: int, num_elements: int
             with ops.eagerly():
                 is_blind = _ignores_order(part, num_users, num_elements)
             if not is_blind:
-                checks.doubt(
+                checks.warn(
                     f"{type(part).__name__} depends on the order of the elements, and gets "
                     "Sionna's, not xlsim's. Pass array= to this block, which then converts it."
                 )

@@ -6,10 +6,10 @@ from typing import Any
 from xlsim.core import checks, ops, tensors
 from xlsim.core.layer import Model
 from xlsim.core.ops import Tensor
-from xlsim.downlink import Downlink
 from xlsim.link import drops, equalisation
 from xlsim.link.detectors import GaussianDetector, check_bits_per_symbol
 from xlsim.link.modem import Modem
+from xlsim.models.downlink import Downlink
 
 
 class Link(Model):
@@ -131,8 +131,8 @@ class Link(Model):
         y, variance = equalisation.equalise(y, *self._knowledge(coupling, noise_power))
         llr = self._detect(y, variance)
         out = {"bits": bits, "coded": coded, "symbols": symbols, "equalised": y, "llr": llr}
-        out["decoded"] = ops.spoil(self._modem.decode(llr), sent.valid)
-        rates = {name: ops.spoil(x, sent.valid) for name, x in self._error_rates(out).items()}
+        out["decoded"] = ops.set_nan(self._modem.decode(llr), sent.valid)
+        rates = {name: ops.set_nan(x, sent.valid) for name, x in self._error_rates(out).items()}
         return out | rates | {"served": sent.served, "flagged": sent.flagged, "valid": sent.valid}
 
     def _noise_power(self, ebno_db: Any, positions: Any, h: Any) -> Tensor | None:

@@ -67,10 +67,10 @@ def _in_pieces(gains: Tensor, turns: Tensor, size: int) -> Tensor:
     links, paths, steps = gains.shape
     entries = (links or 0) * (steps or 0) * max(size, 2 * (paths or 0) * math.isqrt(size))
     count = pieces.even_count(links or 0, entries / _PIECE)
-    if count < 2 or ops.is_taped():
+    if count < 2 or ops.is_recording_gradients():
         return _response(gains, turns, size)
     rows = pieces.cut(links, count)
-    step = ops.hastened(_response, entries)
+    step = ops.compiled(_response, entries)
 
     def piece(rows: Tensor) -> dict[str, Tensor]:
         return {"h": step(ops.take(gains, rows, 0), ops.take(turns, rows, 0), size)}

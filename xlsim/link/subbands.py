@@ -7,7 +7,7 @@ import numpy as np
 
 from xlsim.core import ops
 from xlsim.core.ops import Tensor
-from xlsim.precoding.context import Band
+from xlsim.precoding.context import SubbandRows
 
 
 class Subbands:
@@ -32,7 +32,9 @@ class Subbands:
         self.centres = np.array([_middle(members, used) for members in self._members])
         spacing = float(ops.to_numpy(resource_grid.subcarrier_spacing))
         away = np.where(np.isin(self.centres, used), abs(self.centres - fft_size // 2), np.inf)
-        self.band = Band(spacing * (self.centres - self.centres[away.argmin()]), int(away.argmin()))
+        self.band = SubbandRows(
+            spacing * (self.centres - self.centres[away.argmin()]), int(away.argmin())
+        )
         self.offsets = spacing * (self._members - self.centres[:, None])
 
     def split(self, x: Tensor) -> Tensor:

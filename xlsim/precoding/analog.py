@@ -85,8 +85,8 @@ class Codebook(NamedTuple):
 
     def scores(self, h: Tensor) -> Tensor:
         """[B, N, G]: the power that each beam brings to ``h`` [B, N, M], by polarisation."""
-        (cells,) = ops.stored(ops.convert(self.cells, ops.real_dtype(h)))
-        (atoms,) = ops.stored(ops.as_real(self._waves(cells[None])[0]))
+        (cells,) = ops.materialise(ops.convert(self.cells, ops.real_dtype(h)))
+        (atoms,) = ops.materialise(ops.as_real(self._waves(cells[None])[0]))
         rows = ops.reshape(ops.stop_gradient(h), (-1, h.shape[2]))
         ports = (ops.keep(rows, ops.convert(port > 0)) for port in self.whole.ports.T)
         power = sum(ops.matched_power(x, atoms) for x in ports)

@@ -12,7 +12,7 @@ from xlsim.core.part import Part
 from xlsim.core.randomness import Draws
 from xlsim.geometry.base import AntennaArray
 from xlsim.precoding.beams import Beams, DenseBeams
-from xlsim.precoding.context import Band, Context, require_readable
+from xlsim.precoding.context import Context, SubbandRows, require_readable
 from xlsim.precoding.slots import precode_by_slot
 from xlsim.scheduling.schedule import Schedule
 
@@ -92,7 +92,7 @@ class Precoder(Part):
                 finite. XLA cannot raise, and gives NaN for that drop.
         """
         beams = self.beams(h, positions, schedule, noise_power, tx_power)
-        return ops.spoil(beams.matrix(), beams.valid)
+        return ops.set_nan(beams.matrix(), beams.valid)
 
     @ops.entry
     def beams(
@@ -103,7 +103,7 @@ class Precoder(Part):
         noise_power: Any = None,
         tx_power: Any = None,
         is_padded: bool = False,
-        band: Band | None = None,
+        band: SubbandRows | None = None,
     ) -> Beams:
         """The same beams in the precoder's own form, with its flags and any Kronecker factors.
 

@@ -233,7 +233,7 @@ class GroupBeams(KroneckerBeams):
         shared = ops.take(ops.reshape(self.shared, (-1, 1, groups, rows)), [0] * h.shape[1], 1)
         by_group = ops.matmul(shared, self.view.grid(h))
         own = ops.keep(own, ops.swapaxes(self.members)[..., None])
-        own = ops.complex(*ops.stored(ops.real(own), ops.imag(own)))
+        own = ops.complex(*ops.materialise(ops.real(own), ops.imag(own)))
         return ops.matmul(
             ops.reshape(by_group, (-1, h.shape[1], width)),
             ops.reshape(own, (-1, own.shape[1], width)),

@@ -11,7 +11,7 @@ from xlsim.scheduling.grouping import companions
 from xlsim.scheduling.schedule import Schedule
 
 
-class Band(NamedTuple):
+class SubbandRows(NamedTuple):
     """Says that each run of K drops is one drop's sub-bands.
 
     Attributes:
@@ -57,7 +57,7 @@ class Context:
     tx_power: Tensor
     valid: Tensor
     is_padded: bool = False
-    band: Band | None = None
+    band: SubbandRows | None = None
 
     @classmethod
     def check(

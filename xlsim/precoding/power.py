@@ -95,7 +95,7 @@ class PowerRule(Part):
         weights = tensors.per_user(result, weights, gains)
         valid &= tensors.require_power(result, weights)
         shares = ops.ratio(weights, ops.sum(ops.keep(weights[:, None, :], together), -1))
-        return ops.spoil(ops.cast(tx_power * shares, self.real_dtype), valid)
+        return ops.set_nan(ops.cast(tx_power * shares, self.real_dtype), valid)
 
 
 class PowerAllocation(PowerRule):

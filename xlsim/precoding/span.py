@@ -28,11 +28,11 @@ class SpanPrecoder(Precoder):
         raise NotImplementedError
 
     def design(self, h: Tensor, context: Context) -> Beams:
-        gram, energy = ops.hastened(_gram, ops.size(h))(h)
+        gram, energy = ops.compiled(_gram, ops.size(h))(h)
         valid = require_finite_energy(energy)
         within = gram if context.schedule is None else ops.keep(gram, context.together)
         found = self._combine(within, context, h.shape[2])
-        weights, response = ops.hastened(unit_beams, nullspace.work(gram))(gram, found.weights)
+        weights, response = ops.compiled(unit_beams, nullspace.work(gram))(gram, found.weights)
         return SpanBeams(
             h=h,
             weights=weights,

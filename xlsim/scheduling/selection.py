@@ -41,7 +41,7 @@ def one_by_one(h: Tensor, limit: int, scores: Callable[[Chosen, Tensor, Tensor],
     ``scores(chosen, count, gain)`` gives [B, U]. A step costs O(K U), after one Gram matrix.
     """
     gram = ops.cast(ops.gram(h), "complex128")
-    gram_real, gram_imag = ops.stored(ops.real(gram), ops.imag(gram))
+    gram_real, gram_imag = ops.materialise(ops.real(gram), ops.imag(gram))
     gain, (batch, users, _) = ops.diagonal(gram_real), ops.shape(h)
 
     def add(count: Tensor, _: Tensor, *fields: Tensor) -> tuple[Tensor, ...]:
@@ -49,19 +49,19 @@ def one_by_one(h: Tensor, limit: int, scores: Callable[[Chosen, Tensor, Tensor],
         is_open = (now.residual > FLAG_BELOW * gain) & (
             ops.sum(now.users, (1, 2)) == ops.cast(count, "float64")
         )[:, None]
-        (found,) = ops.stored(ops.keep(scores(now, ops.cast(count, "float64"), gain), is_open))
+        (found,) = ops.materialise(ops.keep(scores(now, ops.cast(count, "float64"), gain), is_open))
         best, top = ops.first_best(found, _TIE)[:, None], ops.max(found, -1)
         is_new = ops.cast((ops.arange(users) == best) & (top > 0)[:, None], "float64")
         here = ops.cast(ops.arange(limit) == count, "float64")[:, None]
 
         # The new user's row of the Gram matrix, less what the chosen explain of it.
         x, y = (ops.take_per_drop(part, best) for part in (gram_real, gram_imag))
-        p, q = ops.stored(*(ops.sum(now.users * part, -1, keepdims=True) for part in (x, y)))
+        p, q = ops.materialise(*(ops.sum(now.users * part, -1, keepdims=True) for part in (x, y)))
         x = x - ops.sum(p * now.real - q * now.imag, 1, keepdims=True)
         y = y - ops.sum(p * now.imag + q * now.real, 1, keepdims=True)
         weight = ops.ratio(1.0, ops.sum(is_new * now.residual, -1))[:, None, None]
         a, b = (ops.sum(part * is_new[:, None], -1, keepdims=True) for part in now[1:3])
-        a, b, x, y, weight = ops.stored(a - here, b, x, y, weight)
+        a, b, x, y, weight = ops.materialise(a - here, b, x, y, weight)
         taken = (weight * (x * x + y * y))[:, 0]
         after = Chosen(
             now.users + here * is_new[:, None],
@@ -102,7 +102,7 @@ class GreedySelection(Selector):
 
         def scores(now: Chosen, count: Tensor, gain: Tensor) -> Tensor:
             snr = _snr(noise, gain) / (count + 1)
-            held = ops.stored(
+            held = ops.materialise(
                 *(ops.sum(now.users * x[:, None], -1)[..., None] for x in (snr, weights))
             )
             cost = (now.real * now.real + now.imag * now.imag) * ops.ratio(1.0, now.residual)[

@@ -64,7 +64,7 @@ def elevation_beams(
     seen = ops.matmul(by_group, averaging(rows), transpose_b=True)  # [B, group, sub-array]
     waves = view.steering(ops.matmul(ops.sin(seen), ops.cast(rows, "float64")))
     waves = ops.keep(waves, ops.any(members, -1)[:, :, None])
-    waves = ops.complex(*ops.stored(ops.real(waves), ops.imag(waves)))
+    waves = ops.complex(*ops.materialise(ops.real(waves), ops.imag(waves)))
     # The Gram matrix on each sub-array sums these over its rows.
     pairs = ops.times(waves[:, :, None], ops.conj(waves)[:, None])
     pairs = ops.reshape(pairs, (-1, size * size, view.num_rows))

@@ -13,7 +13,8 @@ from typing import Any
 
 from tqdm import tqdm
 
-from xlsim.core import checks, digests, quantities
+from xlsim.core import checks, quantities
+from xlsim.io import digests
 from xlsim.study.config import schema, sweep
 from xlsim.study.inputs.drops import DRY_RUN_BYTES
 from xlsim.study.results import folder, provenance, tables
@@ -109,7 +110,7 @@ def run(study: schema.Study, plan: Plan, out: Path, figure: Any = None) -> Resul
         process.load_backend()
         erratic = parts.examine(plan)
         for path in Store(out, record).discard_damaged():
-            checks.doubt(f"{path} was damaged; its drops are run again")
+            checks.warn(f"{path} was damaged; its drops are run again")
         store = Store(out, record)
         provenance.verify(plan, store, record, erratic)
         jobs = store.jobs(plan)
@@ -154,7 +155,7 @@ def _fill(store: Store, plan: Plan, jobs: list[tuple[str, Job]], run: dict[str, 
         for (block, drops), outcome in finished:
             store.write(block, drops, outcome.arrays)
             for message in outcome.warnings:
-                checks.doubt(message)
+                checks.warn(message)
             run["drops"] += len(drops)
             run["compile_seconds"] += outcome.compile_seconds
             run["run_seconds"] += outcome.run_seconds

@@ -5,13 +5,13 @@ from pathlib import Path
 import pytest
 
 import xlsim
-from xlsim import catalogue
 from xlsim.core import constructors
 from xlsim.core.checks import XlsimWarning
-from xlsim.core.outline import outline
+from xlsim.study import catalogue
 from xlsim.study.config import schema, sweep
 from xlsim.study.config.schema import Study
 from xlsim.study.figures import CONFIGS
+from xlsim.study.outline import outline
 
 SCHEMES = "schemes: {zf: {precoder: zf}}\n"
 

@@ -6,7 +6,7 @@ import pytest
 import scipy.io
 
 import xlsim
-from xlsim.core.files import formats
+from xlsim.io import formats
 from xlsim.study.config.file_keys import ChannelFile
 from xlsim.study.inputs.channels import StoredChannel
 

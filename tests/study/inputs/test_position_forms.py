@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import xlsim
 from tests.study.inputs.test_positions import read_positions
-from xlsim.core.files import grids
+from xlsim.io import grids
 
 USERS = np.array([[40.5, -12.5, -8.5], [55.25, 20, 6], [120.75, 3.125, 1.5], [30, 7.5, -2.25]])
 TWO = np.stack([USERS, USERS + 1])

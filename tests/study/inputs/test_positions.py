@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import xlsim
 from xlsim.core.checks import XlsimWarning
-from xlsim.core.files import table
+from xlsim.io import table
 from xlsim.study.config.file_keys import PositionFile
 from xlsim.study.inputs.positions import PositionTable
 

@@ -138,7 +138,7 @@ class TR38901Channel(Channel):
         if not np.linalg.norm(positions - self.array.position, axis=-1).all():
             raise ValueError("a user's distance from the array must be above 0, got 0")
         for oddity in oddities(self.scenario, self.array, positions, indoor):
-            checks.doubt(oddity)
+            checks.warn(oddity)
         settings = self.scenario, self.array.carrier_frequency, self.los, self.wall_loss
         draws, around = Draws(self.seed, drops, self.stream), positions - [x, y, 0]
         keys = (ops.to_numpy(draws.uniform("rays", ())) * 2**52).astype(np.int64).tolist()
@@ -229,12 +229,12 @@ class TR38901Channel(Channel):
         if height <= (0 if layout.is_hall else 1):
             raise ValueError(f"{cause}; give the array a position, such as (0, 0, {high:g})")
         if not low <= height <= high:
-            checks.doubt(f"{cause}; the path loss is extrapolated")
+            checks.warn(f"{cause}; the path loss is extrapolated")
         if self.indoor and (layout.is_hall or self.los):
             reason = "all its users are indoors" if layout.is_hall else "los=True"
             raise ValueError(f"indoor must be 0 when {reason}, got {self.indoor:g}")
         if self.non_stationary and not array.is_panel:
-            checks.doubt(
+            checks.warn(
                 "TR 38.901's non-stationarity is for a flat array; its regions are laid on this "
                 "one's outline as seen from +x. non_stationary=False leaves them out."
             )

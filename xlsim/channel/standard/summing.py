@@ -125,8 +125,8 @@ def _sum(
     equation 7.6-47 is written so that nothing large cancels, and a nearness of 0 is a plane wave.
     """
     sets = real.shape[1]
-    along = waves.dot(coordinates(leaving[..., None, :]), ops.stored(*coordinates(places)))
-    lead = 2 * along - nearness[..., None] * ops.stored(ops.sum(places * places, -1))[0]
+    along = waves.dot(coordinates(leaving[..., None, :]), ops.materialise(*coordinates(places)))
+    lead = 2 * along - nearness[..., None] * ops.materialise(ops.sum(places * places, -1))[0]
     lead = lead / (1 + ops.sqrt(ops.maximum(1 - nearness[..., None] * lead, 1e-12)))
     cos, sin = ops.circle(lead)
     weights = ops.swapaxes(ops.concatenate([real, imag], 1), 1, 2)
@@ -144,7 +144,7 @@ def _visibility(regions: Tensor, shares: Tensor, size: Tensor) -> Tensor:
         outside = ops.maximum(ops.where(region > 0, share, 1 - share) - ops.abs(region), 0.0)
         beyond += (size[axis] * outside) ** 2
         hidden += (size[axis] * (1 - ops.abs(region))) ** 2
-    return ops.stored(ops.exp(-_ROLL_OFF / 2 * ops.sqrt(beyond) * ops.inverse_root(hidden)))[0]
+    return ops.materialise(ops.exp(-_ROLL_OFF / 2 * ops.sqrt(beyond) * ops.inverse_root(hidden)))[0]
 
 
 _fast_sum = ops.kernel(_sum)

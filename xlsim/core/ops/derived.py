@@ -13,26 +13,31 @@ from xlsim.core import ops
 Tensor = Any
 
 LARGE = 400_000  # entries of a channel, from which eager code compiles its heavy steps
-_may_hasten = contextvars.ContextVar("may_hasten", default=True)
+_may_compile = contextvars.ContextVar("may_compile", default=True)
 
 
-def hastened(function: Callable[..., Any], entries: float) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], entries: float) -> Callable[..., Any]:
     """A pure function of tensors as a ``kernel``, in eager code whose work is large enough.
 
     Such a step compiles in a fraction of a second, once for each shape, and serves all models.
     """
-    is_worth_it = entries >= LARGE and ops.is_eager() and _may_hasten.get() and not ops.is_taped()
+    is_worth_it = (
+        entries >= LARGE
+        and ops.is_eager()
+        and _may_compile.get()
+        and not ops.is_recording_gradients()
+    )
     return _kernel(function) if is_worth_it else function
 
 
 @contextlib.contextmanager
-def unhastened() -> Iterator[None]:
+def uncompiled() -> Iterator[None]:
     """A scope for work that is known to end before compiling would pay."""
-    token = _may_hasten.set(False)
+    token = _may_compile.set(False)
     try:
         yield
     finally:
-        _may_hasten.reset(token)
+        _may_compile.reset(token)
 
 
 @functools.cache
@@ -168,7 +173,7 @@ def require(ok: Tensor, rule: str, values: Tensor | None = None) -> Tensor:
     return ops.all(ok, tuple(range(1, len(ok.shape)))) if len(ok.shape) > 1 else ok
 
 
-def spoil(x: Tensor, valid: Tensor) -> Tensor:
+def set_nan(x: Tensor, valid: Tensor) -> Tensor:
     """Put NaN in the drops that failed ``require`` under XLA, so that none passes for a result."""
     if not ops.cannot_raise():
         return x

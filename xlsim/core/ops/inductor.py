@@ -50,7 +50,7 @@ def fused(function: Callable[..., Any], *given: Any) -> Any:
     except Exception as error:
         found = function(*given)  # a fault of the arguments is raised here
         _failures.append(error)
-        checks.doubt(
+        checks.warn(
             "PyTorch cannot compile here, so xlsim.compile runs more slowly, with the same "
             f"results. It needs a C++ compiler, such as g++. ({str(error).strip():.200})"
         )

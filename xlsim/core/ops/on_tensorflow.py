@@ -203,7 +203,7 @@ def scale(z: Tensor, factor: Tensor) -> Tensor:
 def unit_circle(turns: Tensor, is_cheap: bool = False) -> tuple[Tensor, Tensor]:
     """Cosine and sine of ``turns`` in [-1/2, 1/2]. Cheap turns are not worth storing."""
     if turns.dtype == tf.float32 and is_compiling():
-        return polynomials.cos_and_sin(turns if is_cheap else stored(turns)[0])
+        return polynomials.cos_and_sin(turns if is_cheap else materialise(turns)[0])
     angle = 2 * np.pi * turns
     return cos(angle), sin(angle)
 
@@ -298,12 +298,12 @@ def is_compiling() -> bool:
     return not is_eager() and (_xla_context is None or _xla_context() is not None)
 
 
-def is_taped() -> bool:
+def is_recording_gradients() -> bool:
     """Whether a gradient may be asked for, which cannot pass XLA's loops from outside."""
     return _has_tape is None or _has_tape()
 
 
-may_look = is_eager  # whether code may read the values of tensors
+can_read_values = is_eager  # whether code may read the values of tensors
 cannot_raise = is_compiling  # whether it must go on after bad input
 
 
@@ -311,7 +311,7 @@ def is_on_cpu() -> bool:
     return not _has_gpu()
 
 
-def stored(*tensors: Tensor) -> tuple[Tensor, ...]:
+def materialise(*tensors: Tensor) -> tuple[Tensor, ...]:
     """The same tensors. XLA computes them once, and not again inside each loop that reads them."""
 
     @tf.custom_gradient
@@ -354,7 +354,7 @@ def repeat(times: Any, body: Callable[..., tuple], state: tuple) -> tuple:
     )[1:]
 
 
-spare = cond  # for a second branch that only saves work, and may be passed over
+cond_to_save_work = cond  # for a second branch that only saves work, and may be passed over
 
 
 def each_piece(function: Callable[[Tensor], dict], pieces: Tensor) -> dict[str, Tensor]:
@@ -404,7 +404,7 @@ def compile(function: Callable[..., Any]) -> Callable[..., Any]:
         args, kwargs = tf.nest.map_structure(
             lambda x: convert(x) if isinstance(x, np.ndarray | np.generic) else x, (args, kwargs)
         )
-        return compiled[is_taped()](*args, **kwargs)
+        return compiled[is_recording_gradients()](*args, **kwargs)
 
     return call
 

@@ -213,11 +213,11 @@ def is_compiling() -> bool:
     return False
 
 
-def is_taped() -> bool:
+def is_recording_gradients() -> bool:
     return False
 
 
-def may_look() -> bool:
+def can_read_values() -> bool:
     return not inductor.is_on()
 
 
@@ -229,7 +229,7 @@ def is_on_cpu() -> bool:
     return _DEVICE.type == "cpu"
 
 
-def stored(*tensors: Tensor) -> tuple[Tensor, ...]:
+def materialise(*tensors: Tensor) -> tuple[Tensor, ...]:
     return tensors
 
 
@@ -256,8 +256,10 @@ def repeat(times: Any, body: Callable[..., tuple], state: tuple) -> tuple:
     return state
 
 
-def spare(condition: Tensor, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
-    return cond(condition, if_true, if_false) if may_look() else if_true()
+def cond_to_save_work(
+    condition: Tensor, if_true: Callable[[], Any], if_false: Callable[[], Any]
+) -> Any:
+    return cond(condition, if_true, if_false) if can_read_values() else if_true()
 
 
 def each_piece(function: Callable[[Tensor], dict], pieces: Tensor) -> dict[str, Tensor]:
@@ -270,7 +272,7 @@ def on_all_cores(function: Callable[..., Any]) -> Callable[..., Any] | None:
 
 
 def fails(ok: Tensor, message: str) -> bool:
-    if may_look():
+    if can_read_values():
         return not ok.all()
     try:
         if is_on_cpu():  # where it raises at once. On a GPU it would end the process.

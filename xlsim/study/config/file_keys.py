@@ -7,15 +7,15 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from xlsim.catalogue import Spec
 from xlsim.channel.agreement import ORDERS
 from xlsim.core import constructors, quantities
-from xlsim.core.files.form import TableForm
 from xlsim.core.settings import Choice, Each, Flag, Number, ReadBy
 from xlsim.geometry.array import URA
 from xlsim.geometry.base import SLANTS, AntennaArray
 from xlsim.geometry.free import Array
 from xlsim.geometry.sites import HexagonalSites, Sites
+from xlsim.io.form import TableForm
+from xlsim.study.catalogue import Spec
 from xlsim.study.config import keys
 from xlsim.study.config.keys import BadKeyError, read_part, under
 

@@ -12,14 +12,14 @@ from typing import Annotated, Any, Self, TypeVar
 import numpy as np
 
 import xlsim
-from xlsim.catalogue import Spec, plain
-from xlsim.consumption import PowerModel
 from xlsim.core import constructors, units
-from xlsim.core.checks import doubt
-from xlsim.core.outline import outline
+from xlsim.core.checks import warn
 from xlsim.core.settings import Choice, Count, Each, Integer, Number, ReadBy, Setting
 from xlsim.geometry.array import URA
 from xlsim.geometry.base import AntennaArray
+from xlsim.models.consumption import PowerModel
+from xlsim.models.slots import Slots
+from xlsim.study.catalogue import Spec, plain
 from xlsim.study.config import changes, keys
 from xlsim.study.config.file_keys import (
     ChannelFile,
@@ -31,7 +31,7 @@ from xlsim.study.config.file_keys import (
 from xlsim.study.config.keys import BadKeyError, read_part, under
 from xlsim.study.config.scheme import Scheme, read_schemes
 from xlsim.study.config.yaml_file import Document, read_yaml
-from xlsim.system.slots import Slots
+from xlsim.study.outline import outline
 
 PAPER_TRIALS = 1000
 MAX_POINTS = 10_000
@@ -177,10 +177,10 @@ class Scenario:
         if has_loss and self.noise == units.PAPER_NOISE_POWER:
             if self.noise_power is None:
                 raise BadKeyError(("channel", "path_loss"), UNIT_FREE)
-            doubt(UNIT_FREE)
+            warn(UNIT_FREE)
         has_unit_gain = has_loss is False and not self.channel.is_own
         if self.bandwidth and has_unit_gain:
-            doubt("thermal noise without channel.path_loss gives an SNR that no real link has")
+            warn("thermal noise without channel.path_loss gives an SNR that no real link has")
         if not self.has_positions:
             if self.users.given or self.users.is_own:
                 cause = (
@@ -221,7 +221,7 @@ class Scenario:
             pose = {"centre": list(self.geometry.position), "bearing": self.geometry.orientation[0]}
             odd = {k: x for k, x in pose.items() if np.any(x) and k not in self.users.given}
             if odd:
-                doubt(
+                warn(
                     "the array has a pose, but users are drawn around the site's origin and its +x "
                     f"axis; to follow the array, give users: {plain(odd)}".replace("'", "")
                 )
@@ -242,7 +242,7 @@ class Scenario:
             if part is not self.users and not self.given("precision"):
                 self.precision = part.instance.precision
             if self.given("seed") and part.is_random and part.get("seed") != self.seed:
-                doubt(f"seed has no effect on {part.name}, which has its own: {part.get('seed')}")
+                warn(f"seed has no effect on {part.name}, which has its own: {part.get('seed')}")
 
 
 def _shape(array: AntennaArray) -> Any:
@@ -291,7 +291,7 @@ class Study(Scenario):
                 spacing = getattr(sites, "site_distance", None)
                 self.users.supplied |= {"array": self.arrays, "site_distance": spacing}
             if self.users.name == "sector" and sites.sectors != 3:
-                doubt(f"sector users are for sites with 3 sectors, not {sites.sectors}")
+                warn(f"sector users are for sites with 3 sectors, not {sites.sectors}")
         if self.slots:
             self.slots.supplied = {"seed": self.seed}
             if self.slots.get("traffic") and self.bandwidth is None:

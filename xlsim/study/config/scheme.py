@@ -3,9 +3,9 @@
 import dataclasses
 from typing import Any
 
-from xlsim.catalogue import Spec
 from xlsim.core.checks import suggest
 from xlsim.core.settings import Choice
+from xlsim.study.catalogue import Spec
 from xlsim.study.config import keys
 from xlsim.study.config.keys import BadKeyError, read_part, under, with_keys
 

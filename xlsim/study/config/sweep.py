@@ -5,8 +5,8 @@ import json
 from dataclasses import dataclass
 from typing import Any
 
-from xlsim.catalogue import plain
-from xlsim.core.digests import data_digest
+from xlsim.io.digests import data_digest
+from xlsim.study.catalogue import plain
 from xlsim.study.config import changes, schema
 from xlsim.study.config.schema import Study
 

@@ -12,9 +12,9 @@ from typing import Any
 
 import yaml
 
-from xlsim.core.checks import doubt
-from xlsim.core.files.text import read_text
+from xlsim.core.checks import warn
 from xlsim.core.quantities import may_be_several
+from xlsim.io.text import read_text
 
 MAX_BYTES = 1e6
 MAX_DEPTH = 32
@@ -54,7 +54,7 @@ def read_yaml(path: Path) -> Document:
     """
     text, guessed = read_text(path, MAX_BYTES)
     if guessed and not re.sub("#.*|°", "", text).isascii():
-        doubt(f"{path} is not UTF-8 and was read as Windows-1252; check the names in it")
+        warn(f"{path} is not UTF-8 and was read as Windows-1252; check the names in it")
     return replace(parse_yaml(text, str(path)), folder=path.absolute().parent)
 
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xlsim.channel.agreement import to_our_order
-from xlsim.core.checks import doubt
-from xlsim.core.files.stored import StoredArray
+from xlsim.core.checks import warn
 from xlsim.geometry.base import AntennaArray
+from xlsim.io.stored import StoredArray
 from xlsim.study.config.file_keys import AXES, ChannelFile
 
 _BLOCK_ENTRIES = 2**22
@@ -101,9 +101,9 @@ class StoredChannel:
         if not gains.any():
             raise ValueError(f"{self.path}: the channel is zero everywhere")
         if not is_complex:
-            doubt(f"{self.path}: the channel is purely real; was its phase lost?")
+            warn(f"{self.path}: the channel is purely real; was its phase lost?")
         elif some_phase > 2 and self.num_entries > 32:
-            doubt(f"{self.path}: no real part is negative; are the two parts magnitude and phase?")
+            warn(f"{self.path}: no real part is negative; are the two parts magnitude and phase?")
         return Survey(float(gains[gains > 0].mean()), gains > 0)
 
     def _joined(self, real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import xlsim
-from xlsim.core.checks import doubt
-from xlsim.core.digests import file_digest
+from xlsim.core.checks import warn
 from xlsim.core.units import LOSSLESS_GAIN, PAPER_NOISE_POWER
 from xlsim.geometry.siting import in_network
+from xlsim.io.digests import file_digest
 from xlsim.study.config.schema import PAPER_TRIALS, UNIT_FREE, Scenario, Study
 from xlsim.study.inputs.channels import StoredChannel, Survey
 from xlsim.study.inputs.plausibility import examine
@@ -133,7 +133,7 @@ class Files:
         )
         if survey and survey.mean_gain < LOSSLESS_GAIN and point.noise == PAPER_NOISE_POWER:
             level = 10 * math.log10(survey.mean_gain)
-            doubt(f"{path} has a mean gain of {level:.0f} dB, but {UNIT_FREE}")
+            warn(f"{path} has a mean gain of {level:.0f} dB, but {UNIT_FREE}")
         for name, scheme in point.schemes.items():
             if scheme.grouping == "clusters" and (deployment is None or deployment.groups is None):
                 where = point.document.locate(("schemes", name, "grouping"))
@@ -146,11 +146,11 @@ class Files:
             _check_pool(point, held, survey)
             if survey and (dark := np.sum(~survey.is_lit)):
                 share = f"{dark:,} of its {survey.is_lit.size:,} receivers"
-                doubt(f"{path}: {share} have no channel, and are never drawn")
+                warn(f"{path}: {share} have no channel, and are never drawn")
         elif users > len(point.arrays) * point.geometry.num_elements and not all(
             x.selector for x in point.schemes.values()
         ):
-            doubt(
+            warn(
                 f"all {users:,} users of {path} are served at once, by "
                 f"{point.geometry.num_elements:,} elements; for a pool, give users_per_drop"
             )
@@ -202,8 +202,8 @@ def _trials(point: Study, drops: int, is_random: bool) -> int:
         return drops * math.ceil(PAPER_TRIALS / drops) if is_random else drops
     if point.trials < drops:
         used = f"only that many of the {drops} drops in {_path(point)} are used"
-        doubt(f"trials is {point.trials}, so {used}")
+        warn(f"trials is {point.trials}, so {used}")
     elif point.trials > drops and not is_random:
-        doubt(f"nothing is random, so trials is the {drops} of {_path(point)}, not {point.trials}")
+        warn(f"nothing is random, so trials is the {drops} of {_path(point)}, not {point.trials}")
         return drops
     return point.trials

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from xlsim.channel.agreement import contradiction
-from xlsim.core.checks import doubt
+from xlsim.core.checks import warn
 from xlsim.study.inputs.channels import StoredChannel
 from xlsim.study.inputs.positions import Deployment
 
@@ -25,13 +25,13 @@ def examine(channels: StoredChannel, deployment: Deployment | None) -> None:
         positions = deployment.take(np.arange(len(h)), users[None])[0].reshape(-1, 3)[:count]
         h = h.reshape(-1, array.num_elements)[:count]
         if cause := contradiction(h, positions, array, given.antenna_order, given.interleaved):
-            doubt(f"{channels.path} seems to contradict users.file: {cause}")
+            warn(f"{channels.path} seems to contradict users.file: {cause}")
     if channels.num_drops >= _FEWEST_DROPS and array.num_elements > 1:
         drops = 0, 1, channels.num_drops // 2
         first, *others = (channels.read(slice(x, x + 1), users, middle)[0, 0] for x in drops)
         near, far = (_unlikeness(first, other) for other in others)
         if near < min(0.1, far / 8) and far > 1e-5:
-            doubt(
+            warn(
                 f"{channels.path}: neighbouring drops are nearly the same channel, so confidence "
                 "limits will be too narrow; if that axis counts frequencies, call it subcarrier"
             )

@@ -5,11 +5,11 @@ import re
 
 import numpy as np
 
-from xlsim.core.checks import doubt
-from xlsim.core.files.header import Column
-from xlsim.core.files.table import Table, read_table
+from xlsim.core.checks import warn
 from xlsim.geometry.base import AntennaArray
 from xlsim.geometry.siting import misplacement
+from xlsim.io.header import Column
+from xlsim.io.table import Table, read_table
 from xlsim.study.config.file_keys import PositionFile
 from xlsim.study.inputs.rows import arrange, ranks
 
@@ -86,7 +86,7 @@ class PositionTable:
             "x, y, z and range, azimuth, elevation are different places; keep one set of columns",
         )
         if cause := misplacement(array, found[0]):
-            doubt(cause)
+            warn(cause)
         return Deployment(found[0][self._rows], self._groups)
 
 
@@ -133,7 +133,7 @@ def _from_spherical(
     ]
     is_stated = len(bare) < 2 and not any("rad" in table.units[x] for x in _SPHERICAL)
     if not is_stated and 0 < max(bare, default=0) <= 2 * np.pi + 0.01:
-        doubt(
+        warn(
             f"{table.path}: the angles are read as degrees but are small enough for radians; "
             "put (deg) or (rad) in the header"
         )
@@ -157,5 +157,5 @@ def _warn_of_stations(table: Table) -> None:
                 f"the row {column.iloc[row]!r} is taken for a user; if it is the base station, "
                 "remove it and give its place as array.position"
             )
-            doubt(str(table.error(row, cause)))
+            warn(str(table.error(row, cause)))
             return

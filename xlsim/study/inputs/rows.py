@@ -5,8 +5,8 @@ import unicodedata
 import numpy as np
 import pandas as pd
 
-from xlsim.core.checks import doubt
-from xlsim.core.files.table import Table
+from xlsim.core.checks import warn
+from xlsim.io.table import Table
 
 _MISSING = ("nan", "n/a", "#n/a", "na", "null", "-", "?")
 
@@ -66,7 +66,7 @@ def arrange(table: Table) -> np.ndarray:
     if appearances.max() == len(sizes) > appearances.min():
         row = int(appearances.argmin())
         cause = f"user {cells['user'].iloc[row]!r} is not in every drop; is the name mistyped?"
-        doubt(str(table.error(row, cause)))
+        warn(str(table.error(row, cause)))
     return order.reshape(len(sizes), -1)
 
 
@@ -96,7 +96,7 @@ def _unnamed_drops(table: Table, users: np.ndarray) -> np.ndarray:
             continue
         is_split = is_named or (is_even and sign != gaps)  # the names repeat, if there are any
         reading = f"{len(sizes)} drops" if is_split else f"one drop of {count} users"
-        doubt(
+        warn(
             f"{table.path}: the rows are parted by {sign}, and are read as {reading}; "
             "add a drop column to say what is meant"
         )

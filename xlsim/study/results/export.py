@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy.io
 
-from xlsim.core.files.text import format_bytes
+from xlsim.io.text import format_bytes
 from xlsim.study.results import plots, statistics, style, tables
 from xlsim.study.results.files import atomic, write_text
 from xlsim.study.results.loading import Results

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from xlsim.core.checks import doubt
+from xlsim.core.checks import warn
 from xlsim.study.results import statistics, system
 from xlsim.study.results.folder import read_record
 from xlsim.study.results.store import Store
@@ -188,7 +188,7 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
         for series, count in zip(record["study"]["series"], trials, strict=True)
     )
     if missing:
-        doubt(
+        warn(
             f"{folder} is unfinished: {missing:,} of {sum(trials):,} drops are missing; "
             "run the same command again to complete it"
         )

@@ -92,9 +92,7 @@ def panels(
 ) -> Iterator[list[Any]]:
     """Yield up to `MAX_PANELS` panels that share their y axis and a legend, and save them."""
     if count > MAX_PANELS:
-        checks.doubt(
-            f"only the first {MAX_PANELS} of {count} panels are drawn; summary.csv has all"
-        )
+        checks.warn(f"only the first {MAX_PANELS} of {count} panels are drawn; summary.csv has all")
     count = min(count, MAX_PANELS)
     rows, columns = math.ceil(count / _COLUMNS), min(count, _COLUMNS)
     size = (size[0] * columns, size[1] * rows)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import xlsim
-from xlsim.core.digests import data_digest
+from xlsim.io.digests import data_digest
 from xlsim.study.results.store import Store
 from xlsim.study.run.chunks import Arrays, simulate
 from xlsim.study.run.parts import changed, editions
@@ -25,7 +25,7 @@ _TOLERANCES = {"single": (1e-3, 1e-5), "double": (1e-7, 1e-13)}  # of the SINR, 
 def _code(point: Point, schemes: list[str]) -> dict[str, dict[str, str]]:
     """Return the fingerprints of some schemes. Each says where it can be compared."""
     from xlsim.core import ops
-    from xlsim.core.fingerprint import fingerprint
+    from xlsim.study.fingerprint import fingerprint
 
     python = "Python " + ".".join(platform.python_version_tuple()[:2])
     ours, own = {"": f"xlsim {xlsim.__version__} on {ops.BACKEND}, {python}"}, {"": python}

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from matplotlib.text import Text
 
-from xlsim.core.checks import doubt
+from xlsim.core.checks import warn
 from xlsim.study.results.files import atomic
 
 PANEL = (3.5, 2.7)  # inches
@@ -84,7 +84,7 @@ def _make_legible(text: Any) -> None:
     if fonts:
         text.set_fontfamily(list(dict.fromkeys([*_FONTS, *filter(None, fonts.values())])))
     if lost := {ord(letter): f"[U+{ord(letter):04X}]" for letter in fonts if not fonts[letter]}:
-        doubt(f"no installed font has the letters of {text.get_text()!r}; try a Noto font")
+        warn(f"no installed font has the letters of {text.get_text()!r}; try a Noto font")
         text.set_text(text.get_text().translate(lost))
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from xlsim import catalogue
+from xlsim.study import catalogue
 from xlsim.study.config.schema import Study
 
 _MEANS = (

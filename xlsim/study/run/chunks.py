@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 import xlsim
-from xlsim.catalogue import Spec
 from xlsim.geometry.siting import in_network, misplacement
+from xlsim.study.catalogue import Spec
 from xlsim.study.config.schema import Study
 from xlsim.study.inputs.drops import Drops, generated
 from xlsim.study.run import band, system
@@ -83,7 +83,7 @@ class _Stage:
         from xlsim.core import ops
 
         if not most_compiled:
-            with ops.unhastened():
+            with ops.uncompiled():
                 return self.eager(*arguments)
         if self.fast:
             return self.fast(*arguments)

@@ -17,7 +17,7 @@ import dask
 import dask.system
 
 import xlsim
-from xlsim.core.checks import doubt
+from xlsim.core.checks import warn
 from xlsim.study.run import parts, process
 from xlsim.study.run.chunks import Chunk, Outcome, simulate
 from xlsim.study.run.plan import Execution
@@ -175,12 +175,12 @@ def _look_into_silence(client: Any, was_stuck: bool) -> bool:
         on_error="ignore",
     )
     if not states:
-        doubt("the cluster has no workers; waiting for them (Ctrl-C stops, and loses nothing)")
+        warn("the cluster has no workers; waiting for them (Ctrl-C stops, and loses nothing)")
     if not (paused := [address for address, (status, _) in states.items() if status == "paused"]):
         return False
     cause = f"the worker {paused[0]} has paused at its memory limit; raise that, or lower --memory"
     is_stuck = not any(busy for _, busy in states.values())
     if is_stuck and was_stuck:
         raise OSError(cause)
-    doubt(cause)
+    warn(cause)
     return is_stuck

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from xlsim import catalogue
-from xlsim.catalogue import Spec
-from xlsim.core.checks import doubt
+from xlsim.core.checks import warn
 from xlsim.core.units import LOSSLESS_GAIN, PAPER_NOISE_POWER
+from xlsim.study import catalogue
+from xlsim.study.catalogue import Spec
 from xlsim.study.config.schema import UNIT_FREE, Scenario
 from xlsim.study.run.chunks import simulate
 from xlsim.study.run.plan import Plan, Point
@@ -27,8 +27,8 @@ def make_own(points: list[Any]) -> None:
 
 def current_code(part: Spec) -> Any:
     """Return the fingerprint of a part as it is in this process, with the model that runs it."""
-    from xlsim.core.fingerprint import fingerprint
-    from xlsim.downlink import Downlink
+    from xlsim.models.downlink import Downlink
+    from xlsim.study.fingerprint import fingerprint
 
     root = part.instance if part.is_own else catalogue.load(str(part.source))
     return fingerprint(type(root).__name__, root, Downlink)
@@ -83,12 +83,12 @@ def _try_out(plan: Plan, point: Point, name: str, codes: dict[str, Any]) -> bool
         and config.noise == PAPER_NOISE_POWER
         and (first["signal"] <= faint).all()
     ):
-        doubt(f"{config.channel.name} seems to have path loss, but {UNIT_FREE}")
+        warn(f"{config.channel.name} seems to have path loss, but {UNIT_FREE}")
     if np.allclose(drop(0)["sinr"], first["sinr"], rtol=1e-4, atol=0):
         return True
     for part in own:  # compiled, NumPy's random numbers would be the same in every batch
         part.instance.compilable = False
-    doubt(
+    warn(
         f"{' or '.join(part.name for part in own)} gives other numbers each time, so its results "
         "cannot be repeated or checked; take random numbers from draws"
     )

@@ -14,9 +14,9 @@ from typing import Any
 import dask.system
 import psutil
 
-from xlsim.catalogue import Spec
-from xlsim.core.checks import doubt
-from xlsim.core.files.text import format_bytes
+from xlsim.core.checks import warn
+from xlsim.io.text import format_bytes
+from xlsim.study.catalogue import Spec
 from xlsim.study.config import sweep
 from xlsim.study.config.schema import Scenario, Study
 from xlsim.study.config.yaml_file import Document
@@ -217,7 +217,7 @@ class Plan:
         self._batch_bytes = max(x.threads * x.batch_size * x.drop_bytes for x in self.points)
         self.most_compiled = (spare - self._batch_bytes) // _STAGE_BYTES
         if self.num_stages > min(_MANY_STAGES, self.most_compiled):
-            doubt(
+            warn(
                 f"on TensorFlow this sweep compiles {self.num_stages:,} stages, which take seconds "
                 f"each and about {format_bytes(_STAGE_BYTES * self.num_stages)} in all; the memory "
                 f"holds {self.most_compiled:,.0f}, and any others run uncompiled"

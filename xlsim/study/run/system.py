@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 import xlsim
-from xlsim.catalogue import Spec
 from xlsim.geometry.base import AntennaArray
+from xlsim.study.catalogue import Spec
 from xlsim.study.config.schema import Study
 from xlsim.study.config.scheme import Scheme
 

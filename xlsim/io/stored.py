@@ -18,9 +18,9 @@ from pathlib import Path
 import numpy as np
 
 from xlsim.core.checks import suggest
-from xlsim.core.files import formats
-from xlsim.core.files.formats import Cells, Index, Node, Numbers
-from xlsim.core.files.text import check_file
+from xlsim.io import formats
+from xlsim.io.formats import Cells, Index, Node, Numbers
+from xlsim.io.text import check_file
 
 _DAMAGE = (OSError, EOFError, LookupError, TypeError, zipfile.BadZipFile, zlib.error, struct.error)
 _MOST_LISTED = 12

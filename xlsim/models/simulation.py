@@ -14,14 +14,14 @@ from xlsim.core.compiled import Shortcut
 from xlsim.core.randomness import Draws
 from xlsim.core.units import BANDWIDTH
 from xlsim.core.weights import inside
-from xlsim.downlink import Downlink
 from xlsim.estimation.base import Estimator
+from xlsim.models.cells import View
+from xlsim.models.downlink import Downlink
+from xlsim.models.network import Drop, Network
+from xlsim.models.queues import FileQueues, FullBuffers
+from xlsim.models.rates import OuterLoop, Shannon
+from xlsim.models.slots import Slots
 from xlsim.scheduling.selection import RoundRobinSelection
-from xlsim.system.cells import View
-from xlsim.system.network import Drop, Network
-from xlsim.system.queues import FileQueues, FullBuffers
-from xlsim.system.rates import OuterLoop, Shannon
-from xlsim.system.slots import Slots
 
 _WORTH_COMPILING = 20  # slots
 _FAR = 10.0  # metres, the shortest distance over which large-scale parameters change
@@ -150,7 +150,7 @@ def _velocities(slots: Slots, given: Any, drop: Drop, draws: Draws) -> np.ndarra
     if travel > _FAR and (
         len(first.numbers) + len(drop.groups) > 2 or first.model.channel.is_random
     ):
-        checks.doubt(
+        checks.warn(
             f"users travel up to {travel:.3g} m, but keep their first cell, shadowing and "
             f"scatterers, which holds for about {_FAR:g} m; prefer more drops to more slots"
         )

@@ -16,9 +16,9 @@ from xlsim.core.layer import is_built_in
 from xlsim.core.metrics import link_metrics
 from xlsim.core.ops import Tensor
 from xlsim.core.units import PAPER_NOISE_POWER
-from xlsim.downlink import Downlink
 from xlsim.estimation.base import Report
 from xlsim.geometry.base import ZEROS, AntennaArray
+from xlsim.models.downlink import Downlink
 from xlsim.scheduling.selector import Subset
 
 # Between the numbers that one drop has in two slots, and in two cells.

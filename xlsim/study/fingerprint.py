@@ -24,8 +24,8 @@ import psutil
 
 import xlsim
 from xlsim.core import ops, weights
-from xlsim.core.digests import file_digest
 from xlsim.core.layer import attributes, is_plain
+from xlsim.io.digests import file_digest
 
 _MOST_ENTRIES = 64  # of a list or dictionary, each of which is an item
 # To what a decorator, a method, a property or a partial function holds.

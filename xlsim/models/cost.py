@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from xlsim.consumption import PowerModel
 from xlsim.core import checks, ops
 from xlsim.core.ops import Tensor
-from xlsim.downlink import Downlink
+from xlsim.models.consumption import PowerModel
+from xlsim.models.downlink import Downlink
 
 
 @ops.entry
@@ -33,5 +33,5 @@ def cost(
     efficiency = ops.ratio(ops.cast(results["sum_rate"], "float64"), watts)
     found = counts | {"consumed_power": watts, "energy_efficiency": efficiency}
     return results | {
-        name: ops.spoil(ops.cast(x, model.real_dtype), sent.valid) for name, x in found.items()
+        name: ops.set_nan(ops.cast(x, model.real_dtype), sent.valid) for name, x in found.items()
     }

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from xlsim.core import quantities as units
-from xlsim.core.checks import doubt
-from xlsim.core.files import formats, grids
-from xlsim.core.files import header as headers
-from xlsim.core.files.form import TableForm
-from xlsim.core.files.header import COMMENT, Column, Header
-from xlsim.core.files.numbers import BadCellError, find_decimal_mark, to_numbers
-from xlsim.core.files.text import read_text
+from xlsim.core.checks import warn
+from xlsim.io import formats, grids
+from xlsim.io import header as headers
+from xlsim.io.form import TableForm
+from xlsim.io.header import COMMENT, Column, Header
+from xlsim.io.numbers import BadCellError, find_decimal_mark, to_numbers
+from xlsim.io.text import read_text
 
 MAX_BYTES = 128e6
 
@@ -214,7 +214,7 @@ def _read_header(
         raise ValueError(f"columns must have {wanted}, got {', '.join(headings)}")
     if ignored:
         known = ", ".join(columns)
-        doubt(f"{path}, {where}: ignoring {', '.join(ignored)}; known columns are {known}")
+        warn(f"{path}, {where}: ignoring {', '.join(ignored)}; known columns are {known}")
     return places, found
 
 

@@ -11,11 +11,11 @@ from xlsim.core.compiled import Kept
 from xlsim.core.layer import Model
 from xlsim.core.ops import Tensor
 from xlsim.core.randomness import DropCounter
-from xlsim.downlink import Downlink, agreed, warn_of_path_loss
 from xlsim.geometry.angles import length
 from xlsim.geometry.siting import in_network
+from xlsim.models.cells import Cells, View, alike
+from xlsim.models.downlink import Downlink, agreed, warn_of_path_loss
 from xlsim.scheduling.selector import Subset, checked_weights
-from xlsim.system.cells import Cells, View, alike
 
 MAX_CELLS = 2047  # so that the numbers of their drops fit 64 bits
 
@@ -142,7 +142,9 @@ class Network(Model):
             *("sinr", "rate", "signal", "intra_interference", "inter_interference"),
             *("cell_interference", "power", "cell_rate", "sum_rate"),
         )
-        return {name: ops.spoil(ops.cast(found[name], self.real_dtype), valid) for name in real} | {
+        return {
+            name: ops.set_nan(ops.cast(found[name], self.real_dtype), valid) for name in real
+        } | {
             "cell": drop.cell,
             "served": found["time_share"] > 0,
             "flagged": (found["flagged"] > 0) | ~valid[:, None],
@@ -238,9 +240,9 @@ def _warn_of_odd_cells(downlinks: list[Downlink]) -> None:
         return
     poses = [(x.array.position, x.array.orientation) for x in downlinks]
     if len(set(poses)) < len(poses):
-        checks.doubt("two cells' arrays have one position and orientation; give each its pose")
+        checks.warn("two cells' arrays have one position and orientation; give each its pose")
     if any(getattr(x.scheduler, "orthogonal", False) for x in downlinks):
-        checks.doubt(
+        checks.warn(
             "a cell with orthogonal slots disturbs the others by its mean over those slots, which "
             "understates their rates where one slot's beams hit them far more than another's"
         )
@@ -248,6 +250,6 @@ def _warn_of_odd_cells(downlinks: list[Downlink]) -> None:
     for channel in (x.channel for x in downlinks if getattr(x.channel, "is_random", False)):
         for seed in channel.seeds():
             if sites.setdefault(seed, channel.array.position) != channel.array.position:
-                checks.doubt(
+                checks.warn(
                     "channels at two sites have one seed, so their fading is alike; change one"
                 )

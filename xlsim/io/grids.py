@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from xlsim.core.checks import doubt, suggest
-from xlsim.core.files.header import as_text
-from xlsim.core.files.stored import StoredArray
-from xlsim.core.files.text import check_file, format_bytes
+from xlsim.core.checks import suggest, warn
+from xlsim.io.header import as_text
+from xlsim.io.stored import StoredArray
+from xlsim.io.text import check_file, format_bytes
 
 WORKBOOKS = (".xlsx", ".xlsm")
 MAX_WORKBOOK_BYTES = 256e6  # unpacked
@@ -80,7 +80,7 @@ def array_text(
     if np.iscomplexobj(values := stored.read()):
         raise ValueError(f"{path}: the array is complex, so it holds no coordinates")
     if values.dtype == np.float32 and abs(values).max() > 1e5:
-        doubt(f"{path} is in float32, whose steps are 0.5 m at UTM coordinates; save it in float64")
+        warn(f"{path} is in float32, whose steps are 0.5 m at UTM coordinates; save it in float64")
     values = values.transpose([axes.index(x) for x in ("drop", "user", "xyz") if x in axes])
     rows = values.reshape(-1, len(columns)).astype(float).tolist()
     if "drop" not in axes:
@@ -101,5 +101,5 @@ def _guess_axes(stored: StoredArray, width: int) -> list[str]:
             "it holds, as in columns: [x, y] or axes: [drop, user, xyz]"
         )
     if len(fitting) > 1:
-        doubt(f"{stored.path}: the shape {shape} is read as [{', '.join(forms[0])}]; give axes")
+        warn(f"{stored.path}: the shape {shape} is read as [{', '.join(forms[0])}]; give axes")
     return fitting[0]

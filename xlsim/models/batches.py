@@ -53,16 +53,16 @@ class Compiled:
         if model.channel and more.get("h") is None:
             if not getattr(model.channel, "compilable", True):
                 more["h"] = model.true_channel(positions, None, more.get("first_drop"))
-            elif self._is_new and positions is not None and ops.may_look():
+            elif self._is_new and positions is not None and ops.can_read_values():
                 self._look_at(positions)
-        call = self._fast if ops.is_eager() and not ops.is_taped() else self._whole
+        call = self._fast if ops.is_eager() and not ops.is_recording_gradients() else self._whole
         return call(positions=positions, groups=groups, **more)
 
     def _look_at(self, positions: Any) -> None:
         """Compiled code cannot warn of a wrong frame, so the first batch is looked at here."""
         self._is_new, array = False, self._model.array
         if array and (cause := misplacement(array, ops.to_numpy(tensors.as_positions(positions)))):
-            checks.doubt(cause)
+            checks.warn(cause)
 
     def _shared_out(self, cores: int, each: Callable[..., Results], **arguments: Any) -> Results:
         model = self._model

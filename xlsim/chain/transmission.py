@@ -68,7 +68,7 @@ class Transmission(NamedTuple):
     def scored(self, dtype: str) -> dict[str, Tensor]:
         """The results of ``Downlink``, with real numbers of some type."""
         schedule, known = self.schedule, self.known
-        results = {"power": self.power} | ops.hastened(link_metrics, work(self.effective))(
+        results = {"power": self.power} | ops.compiled(link_metrics, work(self.effective))(
             self.effective, self.power, self.noise_power, schedule.groups, schedule.num_slots
         )
         if known.unexplained is not None:
@@ -78,7 +78,7 @@ class Transmission(NamedTuple):
             results["pilot_share"] = ops.broadcast_to(share, ops.shape(self.valid))
             results["sum_rate"] = results["sum_rate"] * (1 - share)
         return {
-            **{k: ops.spoil(ops.cast(x, dtype), self.valid) for k, x in results.items()},
+            **{k: ops.set_nan(ops.cast(x, dtype), self.valid) for k, x in results.items()},
             "groups": schedule.groups,
             "served": self.served,
             "flagged": self.flagged,

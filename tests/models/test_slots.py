@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import xlsim
 from tests.support import DOUBLE, SMALL, channels, downlink, drops, values
 from xlsim.core import ops
-from xlsim.system.rates import OuterLoop
+from xlsim.models.rates import OuterLoop
 
 POSITIONS = drops(2, num_users=5)[0] * np.array([1, 2, 4, 8, 16])[:, None]
 

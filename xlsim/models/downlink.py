@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import keras
 
-from xlsim import batches
+from xlsim.chain.transmission import Transmission
 from xlsim.core import checks, ops, tensors
 from xlsim.core.compiled import Kept
 from xlsim.core.layer import Model, is_built_in
@@ -14,14 +14,14 @@ from xlsim.core.settings import Number
 from xlsim.core.units import LOSSLESS_GAIN, PAPER_NOISE_POWER, PAPER_TX_POWER
 from xlsim.estimation.base import Estimate, Report, adopted, exact, in_turn
 from xlsim.geometry.array import require_rectangle
+from xlsim.models import batches
 from xlsim.precoding.base import Precoder
-from xlsim.precoding.context import Band
+from xlsim.precoding.context import SubbandRows
 from xlsim.precoding.power import RULES, PowerAllocation
 from xlsim.scheduling.base import Scheduler
 from xlsim.scheduling.grouping import companions, given_groups
 from xlsim.scheduling.schedule import Schedule, single_slot
 from xlsim.scheduling.selector import Selector, Subset, checked_weights
-from xlsim.transmission import Transmission
 
 _NO_UNIT = (
     f"the paper's noise of {PAPER_NOISE_POWER} has no unit; give noise_power in watts, such as "
@@ -161,7 +161,7 @@ class Downlink(Model):
         first_drop: Any = None,
         weights: Any = None,
         interference: Tensor = 0.0,
-        band: Band | None = None,
+        band: SubbandRows | None = None,
     ) -> Transmission:
         """The steps before the scoring, from the arguments of a call.
 
@@ -218,7 +218,7 @@ class Downlink(Model):
         powers: Any,
         levels: dict[str, Tensor],
         first_drop: Any,
-        band: Band | None,
+        band: SubbandRows | None,
         served: Tensor | None = None,
     ) -> Transmission:
         """Schedule, beams and powers. The users that are not ``served`` only fill the shape."""
@@ -324,17 +324,17 @@ def _checked_noise(noise_power: float | None, path_loss: bool) -> float | None:
             raise ValueError(f"with path loss, {_NO_UNIT}")
         return None
     if path_loss and noise_power == PAPER_NOISE_POWER:
-        checks.doubt(f"with path loss, this is 10 dBm of noise: {_NO_UNIT}")
+        checks.warn(f"with path loss, this is 10 dBm of noise: {_NO_UNIT}")
     return noise_power
 
 
 def warn_of_path_loss(h: Tensor) -> None:
     """For a channel made elsewhere, which meets the default noise. Only eager code can look."""
-    if ops.may_look() and (gain := ops.to_numpy(ops.mean(ops.abs2(h)))) < LOSSLESS_GAIN:
-        checks.doubt(f"h has a mean gain of only {gain:.0e}, and {_NO_UNIT}")
+    if ops.can_read_values() and (gain := ops.to_numpy(ops.mean(ops.abs2(h)))) < LOSSLESS_GAIN:
+        checks.warn(f"h has a mean gain of only {gain:.0e}, and {_NO_UNIT}")
 
 
 def _warn_of_shared_draws(estimators: list[Any]) -> None:
     streams = [(x.stream, x.seed) for x in estimators if getattr(x, "is_random", False)]
     if len(set(streams)) < len(streams):
-        checks.doubt("two estimators have one seed, so their errors may be the same; change one")
+        checks.warn("two estimators have one seed, so their errors may be the same; change one")

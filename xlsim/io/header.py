@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from xlsim.core import quantities as units
-from xlsim.core.checks import doubt
+from xlsim.core.checks import warn
 
 MAX_TITLE_LINES = 100
 COMMENT = re.compile(r"(#+|%+|//)\s*")
@@ -142,7 +142,7 @@ def given_header(text: str, headings: Sequence[str], columns: dict[str, Column])
                 own = cells if cells[0] else cells[1:]
                 is_pandas = own == [*map(str, range(len(own)))]  # its default headings
                 if is_pandas:
-                    doubt(f"line {number + 1}, {line!r}, is taken for a header and not for a row")
+                    warn(f"line {number + 1}, {line!r}, is taken for a header and not for a row")
                 return Header(list(headings), number + is_pandas, delimiter)
         widest = max(rows.values(), key=lambda cells: sum(map(_is_number, cells)))
         if not COMMENT.match(line) and sum(map(_is_number, widest)) > max(len(widest) / 2, 1):

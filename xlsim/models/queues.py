@@ -7,7 +7,7 @@ from scipy import stats
 
 from xlsim.core import ops
 from xlsim.core.randomness import Draws
-from xlsim.system.slots import FileTraffic
+from xlsim.models.slots import FileTraffic
 
 _BLOCK = 64  # slots whose arrivals are drawn at once
 _NEVER = 1e-12  # the chance of more files than there is room for

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from xlsim.core.files.text import format_bytes
+from xlsim.io.text import format_bytes
 
 SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5")
 MAX_STREAMED_BYTES = 1e12  # .npy and HDF5, which MATLAB 7.3 is, are read in parts

@@ -17,8 +17,8 @@ import numpy as np
 import xlsim
 from xlsim.core import constructors
 from xlsim.core.constructors import REQUIRED, Parameter, Settings
-from xlsim.core.digests import data_digest, file_digest
-from xlsim.core.outline import OpaqueError, outline
+from xlsim.io.digests import data_digest, file_digest
+from xlsim.study.outline import OpaqueError, outline
 
 SUPPLIED = ("array", "precision", "seed")  # arguments that a study gives to every part
 _UNSHOWN = ("name", "trainable", "array", "precision")

@@ -1,0 +1,1 @@
+"""The one chain from channels to SINR: observe, assign, design, couple and score."""

@@ -1,0 +1,1 @@
+"""The models that run the chain: one cell, a network, and a network over slots."""

@@ -1,1 +1,0 @@
-"""Many cells, and many slots."""

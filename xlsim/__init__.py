@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from xlsim.core.settings import Choice as Choice
     from xlsim.core.settings import Integer as Integer
     from xlsim.core.settings import Number as Number
+    from xlsim.core.traits import Traits as Traits
     from xlsim.core.units import dbm_to_watts as dbm_to_watts
     from xlsim.core.units import thermal_noise as thermal_noise
     from xlsim.estimation.base import Estimate as Estimate

@@ -15,6 +15,7 @@ from xlsim.core.layer import saveable
 from xlsim.core.ops import Tensor
 from xlsim.core.randomness import Draws
 from xlsim.core.settings import Choice, Flag, Number
+from xlsim.core.traits import Traits
 from xlsim.geometry.angles import coordinates, length
 from xlsim.geometry.base import AntennaArray
 
@@ -178,6 +179,8 @@ class NearFieldChannel(GeometricChannel):
         user_slant: For a polarised array: the slant of a user's antenna from the site's vertical.
     """
 
+    traits = Traits(rows_independent=True, pose_independent=True)
+
     wavefront = staticmethod(waves.spherical)
 
 
@@ -186,6 +189,8 @@ class PlaneWaveChannel(GeometricChannel):
 
     The path to element ``p`` is ``r - direction . p`` long; the gain is that of the centre.
     """
+
+    traits = Traits(rows_independent=True, pose_independent=True)
 
     wavefront = staticmethod(waves.plane)
 

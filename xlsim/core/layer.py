@@ -13,6 +13,7 @@ import numpy as np
 
 from xlsim.core import constructors, ops, tensors, weights
 from xlsim.core.settings import Choice
+from xlsim.core.traits import Traits
 
 DTYPES = {"single": ("float32", "complex64"), "double": ("float64", "complex128")}
 
@@ -54,6 +55,15 @@ def _checking(constructor: Callable[..., None]) -> Callable[..., None]:
     return checking
 
 
+def _overrides_work(cls: type) -> bool:
+    """Whether a class replaces a method of its bases that may change its results."""
+    harmless = ("__init__", "get_config", "from_config")
+    return any(
+        inspect.isroutine(member) and name not in harmless and hasattr(super(cls, cls), name)
+        for name, member in vars(cls).items()
+    )
+
+
 class _Given:
     """A layer's arguments, and its attributes of those names as the constructor left them.
 
@@ -72,12 +82,15 @@ class Layer(keras.layers.Layer):
     attribute of an argument's name afterwards replaces what is saved.
     """
 
+    traits = Traits()
     compilable = True  # False for a layer that must run eagerly
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         if "__init__" in vars(cls):
             cls.__init__ = _checking(cls.__init__)  # type: ignore[method-assign]
+        if "traits" not in vars(cls) and _overrides_work(cls):
+            cls.traits = cls.traits.without_claims()
         saveable(cls)
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
@@ -151,6 +164,8 @@ class Layer(keras.layers.Layer):
 
 class Model(Layer, keras.Model):
     """A chain of layers. It has no weights of its own, and may be saved before its first call."""
+
+    holds_parts = True  # so its traits are also those of any plain Keras layer in it
 
     def load_weights(self, filepath: Any, *args: Any, **kwargs: Any) -> Any:
         for layer in weights.inside(self):

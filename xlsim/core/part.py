@@ -4,10 +4,10 @@ import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-from xlsim.core import ops
+from xlsim.core import nesting, ops
 from xlsim.core.layer import Layer, attributes, is_plain
 from xlsim.core.ops import Tensor
-from xlsim.core.randomness import Draws, DropCounter
+from xlsim.core.randomness import Draws, DropCounter, Key
 
 
 class Part(Layer):
@@ -28,7 +28,8 @@ class Part(Layer):
         if not self.built:
             self.build(tuple(getattr(first, "shape", ())))
         named = inspect.signature(method).parameters
-        return method(first, **{name: x for name, x in extras.items() if name in named})
+        with nesting.offer(first, extras):
+            return method(first, **{name: x for name, x in extras.items() if name in named})
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Copy the class itself along with the state: Keras would look one up by its name."""
@@ -71,5 +72,6 @@ class RandomPart(Part):
     def _draws(self, batch_size: Any, first_drop: Any) -> Draws | None:
         if not self.is_random:
             return None
-        drops: Tensor = self.counter(batch_size, first_drop)  # type: ignore[misc]
-        return Draws(self.seed, drops, self.stream)
+        key = first_drop if isinstance(first_drop, Key) else Key(first_drop)
+        drops: Tensor = self.counter(batch_size, key.drop)  # type: ignore[misc]
+        return Draws(self.seed, key._replace(drop=drops), self.stream)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from xlsim.core import checks, ops
 from xlsim.core.layer import Layer
 from xlsim.core.ops import Tensor
+from xlsim.core.traits import EVERY_CLAIM
 
 
 def _signed(word: int) -> int:
@@ -29,25 +30,60 @@ def split_mix(state: Tensor, index: Tensor) -> Tensor:
     return ops.xor(word, ops.shift_right(word, 31))
 
 
+class Key(NamedTuple):
+    """Where in a simulation a batch stands. Other places have other random numbers.
+
+    It may stand for ``first_drop`` in the call of any part. A field that does not apply is None.
+
+    Attributes:
+        drop: [B] int64, or the number of the first drop, or None for a part's next drops.
+        slot: One integer: the time slot.
+        cell: [B] int64: the cell of each row.
+        subband: One integer, or [B] int64.
+    """
+
+    drop: Any
+    slot: Any = None
+    cell: Any = None
+    subband: Any = None
+
+    def packed(self) -> Tensor:
+        """One number for drop, cell and step. The step is the slot, or without one the sub-band."""
+        step = self.subband if self.slot is None else self.slot
+        number = ops.convert(self.drop, "int64")
+        for field, stride in ((step, 2**32), (self.cell, 2**52)):
+            if field is not None:
+                number = number + stride * ops.convert(field, "int64")
+        return number
+
+    def start(self, seed: Tensor) -> Tensor:
+        """[B] int64: the state at which the generator of each row starts."""
+        state = split_mix(seed, self.packed())
+        if self.slot is not None and self.subband is not None:
+            state = split_mix(state, ops.convert(self.subband, "int64"))
+        return state
+
+
 class Draws:
     """The random numbers of some drops. Each ``purpose``, any text, has numbers of its own.
 
     Args:
         seed: Drop ``i`` depends on this, the purpose and ``i`` alone.
-        drops: [B] int64: the numbers of the drops.
+        drops: [B] int64: the numbers of the drops. Or a ``Key`` that holds them.
         stream: Goes before each purpose.
     """
 
     def __init__(self, seed: int, drops: Tensor, stream: str = "") -> None:
-        self.seed, self.drops, self.stream = seed, ops.convert(drops, "int64"), stream
+        key = drops if isinstance(drops, Key) else Key(drops)
+        self.seed, self.stream = seed, stream
+        self.drops = ops.convert(key.drop, "int64")
+        self.key = key._replace(drop=self.drops)
 
     def uniform(self, purpose: str, shape: tuple[int, ...], low: Any = 0, high: Any = 1) -> Tensor:
         """[B, *shape] float64, uniform between ``low`` and ``high``."""
         digest = hashlib.sha256(f"{self.seed} {self.stream}{purpose}".encode()).digest()
-        key = ops.convert(int.from_bytes(digest[:8], "big", signed=True), "int64")
-        words = split_mix(
-            split_mix(key, self.drops)[:, None], ops.arange(math.prod(shape), "int64")
-        )
+        seed = ops.convert(int.from_bytes(digest[:8], "big", signed=True), "int64")
+        words = split_mix(self.key.start(seed)[:, None], ops.arange(math.prod(shape), "int64"))
         unit = (ops.cast(ops.shift_right(words, 12), "float64") + 0.5) * 2.0**-52
         return low + (high - low) * ops.reshape(unit, (-1, *shape))
 
@@ -72,6 +108,8 @@ class Ahead(NamedTuple):
 
 class DropCounter(Layer):
     """Numbers the drops. The count is a variable, so a compiled function gets fresh ones."""
+
+    traits = EVERY_CLAIM
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)

@@ -1,11 +1,12 @@
 """The base class of all estimators."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from xlsim.core import ops, tensors
 from xlsim.core.ops import Tensor
 from xlsim.core.part import RandomPart
+from xlsim.estimation.attachment import Attachment
 
 
 class Estimate(NamedTuple):
@@ -79,6 +80,8 @@ class Estimator(RandomPart):
         first_drop: Any = None,
         array: Any = None,
         noise_power: Any = None,
+        *,
+        attachment: Attachment | None = None,
     ) -> Report:
         """The result of a call, with all that is known of it."""
         known = Report(*h) if isinstance(h, Report | Estimate) else Report(h)
@@ -90,6 +93,7 @@ class Estimator(RandomPart):
         if noise_power is not None:
             noise_power = tensors.per_drop("noise_power", noise_power, h)
         extras = {"positions": positions, "known": known, "noise_power": noise_power}
+        extras["attachment"] = attachment
         draws = self._draws(ops.shape(h)[0], first_drop)
         array = array if getattr(array, "is_posed", False) else None
         found = self._invoke(self.estimate, h, draws=draws, array=array, **extras)
@@ -120,16 +124,3 @@ def adopted(name: str, estimate: Estimate | Report, before: Report) -> Report:
     if found.noise is not None:
         kept["noise"] = tensors.per_user("noise", found.noise, h)
     return found._replace(h=tensors.shaped(name, found.h, ops.dtype(h), **sizes), **kept)
-
-
-def in_turn(
-    estimators: Sequence[Any], known: Report, first_drop: Any, array: Any, noise_power: Any
-) -> Report:
-    """Hand each estimator what the one before it believes."""
-    for estimator in estimators:
-        if type(estimator).call is Estimator.call:
-            known = estimator.report(known, None, first_drop, array, noise_power)
-        else:
-            found = estimator(known.h, known.positions, first_drop=first_drop)
-            known = adopted("estimate.h", Estimate(*found), known)
-    return known

@@ -7,6 +7,7 @@ from xlsim.core import ops
 from xlsim.core.ops import Tensor
 from xlsim.core.randomness import Draws
 from xlsim.core.settings import Number, Seed
+from xlsim.core.traits import Traits
 from xlsim.estimation.base import Estimator, Report
 from xlsim.geometry.angles import coordinates, direction, length, to_cartesian
 
@@ -23,6 +24,8 @@ class EstimationError(Estimator):
             in the array's frame.
         seed: The errors of drop ``i`` depend on this and on ``i`` alone.
     """
+
+    traits = Traits(rows_independent=True, pose_independent=True)
 
     stream = ""
 

@@ -9,6 +9,7 @@ from xlsim.core import ops
 from xlsim.core.ops import Tensor
 from xlsim.core.randomness import Draws
 from xlsim.core.settings import Choice, Count, Elements, Number, Seed
+from xlsim.core.traits import Traits
 from xlsim.core.units import PAPER_NOISE_POWER
 from xlsim.estimation.base import Estimator, Report
 from xlsim.estimation.reading import choose_elements
@@ -42,6 +43,8 @@ class UplinkPilots(Estimator):
     Attributes:
         elements_read: Ascending indices; all of them behind a random combiner.
     """
+
+    traits = Traits(rows_independent=True, pose_independent=True)
 
     stream = "pilots "
 

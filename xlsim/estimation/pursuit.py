@@ -5,6 +5,7 @@ from typing import Any
 from xlsim.core import checks, nullspace, ops, tensors
 from xlsim.core.ops import Tensor
 from xlsim.core.settings import Count, Length
+from xlsim.core.traits import Traits
 from xlsim.estimation import dictionary, spherical
 from xlsim.estimation.aperture import Aperture
 from xlsim.estimation.base import Estimator, Report
@@ -55,6 +56,8 @@ class OMP(Estimator):
         paths: The most atoms for a user.
         oversampling: Directions for each beam width, along each axis.
     """
+
+    traits = Traits(rows_independent=True, pose_independent=True, costly_set_up=True)
 
     works_in_pieces = False  # each would make the dictionary anew
 
@@ -140,6 +143,8 @@ class SOMP(OMP):
         array, paths, oversampling: As for ``OMP``.
         min_distance: Of the nearest ring. None: the array's diameter.
     """
+
+    traits = Traits(rows_independent=True, pose_independent=True, costly_set_up=True)
 
     def __init__(
         self,

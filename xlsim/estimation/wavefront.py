@@ -7,6 +7,7 @@ import numpy as np
 from xlsim.core import ops, tensors
 from xlsim.core.ops import Tensor
 from xlsim.core.settings import Elements, Integer, Length
+from xlsim.core.traits import Traits
 from xlsim.estimation import envelope, spherical
 from xlsim.estimation.aperture import Aperture
 from xlsim.estimation.base import Estimator, Report
@@ -39,6 +40,8 @@ class WavefrontFit(Estimator):
     Attributes:
         elements_read: Their ascending indices. Nothing else of ``h`` is looked at.
     """
+
+    traits = Traits(rows_independent=True, pose_independent=True)
 
     def __init__(
         self,

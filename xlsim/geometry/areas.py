@@ -9,6 +9,7 @@ from xlsim.core import ops
 from xlsim.core.ops import Tensor
 from xlsim.core.randomness import Draws
 from xlsim.core.settings import Choice, Count, Length, Number, Seed, Share
+from xlsim.core.traits import Traits
 from xlsim.geometry.base import ZEROS, Position, checked_array
 from xlsim.geometry.scenarios import FLOOR_HEIGHT, LAYOUTS, indoors
 from xlsim.geometry.users import Users
@@ -38,6 +39,8 @@ class SectorUsers(Users):
             is 0.8. Give ``TR38901Channel`` the same. All others are 1.5 m above the ground.
         seed: Drop ``i`` depends on this and on ``i`` alone.
     """
+
+    traits = Traits(rows_independent=True)
 
     def __init__(
         self,
@@ -98,6 +101,8 @@ class HallUsers(Users):
         centre: Of the floor.
         seed: Drop ``i`` depends on this and on ``i`` alone.
     """
+
+    traits = Traits(rows_independent=True)
 
     def __init__(
         self,

@@ -10,6 +10,7 @@ from xlsim.core.ops import Tensor
 from xlsim.core.part import RandomPart
 from xlsim.core.randomness import Draws
 from xlsim.core.settings import AtMost, Choice, Count, Length, Number, Seed
+from xlsim.core.traits import Traits
 from xlsim.geometry.angles import to_cartesian
 from xlsim.geometry.base import ZEROS, Position
 
@@ -76,6 +77,8 @@ class ClusteredUsers(Users):
         centre: The point of the site from which ranges and angles count.
         bearing: The direction of azimuth 0, from +x towards +y.
     """
+
+    traits = Traits(rows_independent=True)
 
     stream = ""
 

@@ -11,7 +11,6 @@ import keras
 import numpy as np
 
 from xlsim.core import ops
-from xlsim.core.compiled import Shortcut
 from xlsim.core.layer import is_built_in
 from xlsim.core.metrics import link_metrics
 from xlsim.core.ops import Tensor
@@ -122,8 +121,8 @@ class Cells:
 
     def _run(self, function: Any, is_fast: bool, *arguments: Any) -> Any:
         if is_fast and ops.is_eager():
-            shortcut = self.model.kept.get((function.__name__, len(self.numbers)), Shortcut)
-            return shortcut.of(self.model, function)(*arguments)
+            name = function.__name__, len(self.numbers)
+            return self.model.kept.compiled(name, function, [self.model])(*arguments)
         return function(*arguments)
 
     def _propagate(self, positions: Tensor) -> dict[str, Any]:

@@ -5,14 +5,16 @@ from typing import Annotated, Any
 
 import keras
 
+from xlsim.chain.observe import observe
 from xlsim.chain.transmission import Transmission
 from xlsim.core import checks, ops, tensors
-from xlsim.core.compiled import Kept
+from xlsim.core.compiling import Cache
 from xlsim.core.layer import Model, is_built_in
 from xlsim.core.ops import Tensor
 from xlsim.core.settings import Number
+from xlsim.core.traits import Traits
 from xlsim.core.units import LOSSLESS_GAIN, PAPER_NOISE_POWER, PAPER_TX_POWER
-from xlsim.estimation.base import Estimate, Report, adopted, exact, in_turn
+from xlsim.estimation.base import Estimate, Report, adopted, exact
 from xlsim.geometry.array import require_rectangle
 from xlsim.models import batches
 from xlsim.precoding.base import Precoder
@@ -47,6 +49,8 @@ class Downlink(Model):
         selector: Any ``Selector``. Those that it leaves out get no power and no null. None serves
             all users.
     """
+
+    traits = Traits(rows_independent=True, basis_independent=True, pose_independent=True)
 
     def __init__(
         self,
@@ -91,7 +95,7 @@ class Downlink(Model):
         self.tx_power = tx_power
         self.noise_power = _checked_noise(noise_power, getattr(channel, "path_loss", False))
         self.compilable = all(getattr(part, "compilable", True) for part in parts.values())
-        self.kept = Kept()
+        self.kept = Cache()
         self.built = True
 
     def call(
@@ -288,7 +292,7 @@ class Downlink(Model):
             return adopted("estimate.h", estimate, truth)
         estimators = self.estimator if isinstance(self.estimator, list) else [self.estimator]
         estimators = [x for x in estimators if x is not None]
-        return in_turn(estimators, truth, first_drop, self.array, noise_power)
+        return observe(estimators, truth, first_drop, self.array, noise_power)
 
     def _schedule(
         self, known: Report, groups: Any, first_drop: Any, served: Any

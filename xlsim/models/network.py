@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xlsim.core import checks, ops, tensors
-from xlsim.core.compiled import Kept
+from xlsim.core.compiling import Cache
 from xlsim.core.layer import Model
 from xlsim.core.ops import Tensor
 from xlsim.core.randomness import DropCounter
+from xlsim.core.traits import Traits
 from xlsim.geometry.angles import length
 from xlsim.geometry.siting import in_network
 from xlsim.models.cells import Cells, View, alike
@@ -88,6 +89,8 @@ class Network(Model):
         wrap: Shifts [N, 3] by which the network repeats. A cell meets a user's nearest image.
     """
 
+    traits = Traits(rows_independent=True, basis_independent=True, pose_independent=True)
+
     def __init__(self, downlinks: Sequence[Downlink], wrap: Any = None, **kwargs: Any) -> None:
         if not (isinstance(downlinks, list | tuple) and 1 <= len(downlinks) <= MAX_CELLS):
             raise ValueError(
@@ -106,7 +109,7 @@ class Network(Model):
             self.wrap = ops.to_numpy(
                 tensors.shaped("wrap", wrap, "float64", shifts=None, xyz=3)
             ).tolist()
-        self.counter, self.kept = DropCounter(), Kept()
+        self.counter, self.kept = DropCounter(), Cache()
         self.compilable = all(x.compilable for x in downlinks)
         _warn_of_odd_cells(self.downlinks)
         self.built = True

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from xlsim.core import checks, ops, tensors
-from xlsim.core.compiled import Shortcut
 from xlsim.core.randomness import Draws
 from xlsim.core.units import BANDWIDTH
 from xlsim.core.weights import inside
@@ -78,7 +77,7 @@ def simulate_slots(
     velocities = _velocities(slots, velocities, drop, draws)
     send: Any = functools.partial(network.send, drop.groups)
     if is_fast:
-        send = network.kept.get("send", Shortcut).of(network, send)
+        send = network.kept.compiled("send", send, [x.model for x in drop.groups])
 
     totals, outside = defaultdict[str, Any](float), np.zeros(cell.shape)
     for slot, views in enumerate(_views(drop, slots, velocities, is_fast)):

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from xlsim.core import checks, nullspace, ops
 from xlsim.core.ops import Tensor
 from xlsim.core.settings import AtMost, Choice, Count, Integer, Length, Needs
+from xlsim.core.traits import Traits
 from xlsim.core.units import SPEED_OF_LIGHT
 from xlsim.estimation import dictionary
 from xlsim.estimation.aperture import Aperture
@@ -78,6 +79,8 @@ class Hybrid(Precoder):
         delay_lines: For each chain. Each feeds a part of the elements, and makes up for the way
             from the centre of those to the chain's user. They matter only across a band.
     """
+
+    traits = Traits(rows_independent=True, pose_independent=True, spans_band=True)
 
     spans_band = True
 

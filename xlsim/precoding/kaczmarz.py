@@ -7,6 +7,7 @@ from xlsim.core import ops
 from xlsim.core.ops import Tensor
 from xlsim.core.randomness import Draws
 from xlsim.core.settings import Count, Regularization, Seed
+from xlsim.core.traits import Traits
 from xlsim.precoding.context import Context
 from xlsim.precoding.span import Combination, SpanPrecoder
 
@@ -26,6 +27,8 @@ class Kaczmarz(SpanPrecoder):
         regularization: As for ``RZF``.
         seed: Of the order.
     """
+
+    traits = Traits(rows_independent=True, basis_independent=True, pose_independent=True)
 
     def __init__(
         self,

@@ -2,6 +2,7 @@
 
 from xlsim.core import ops
 from xlsim.core.ops import Tensor
+from xlsim.core.traits import Traits
 from xlsim.precoding.base import Precoder
 from xlsim.precoding.beams import Beams, DenseBeams
 from xlsim.precoding.context import Context, require_finite_energy
@@ -9,6 +10,8 @@ from xlsim.precoding.context import Context, require_finite_energy
 
 class MRT(Precoder):
     """``g = h^H`` with unit columns: the most signal, with no regard for interference."""
+
+    traits = Traits(rows_independent=True, basis_independent=True, pose_independent=True)
 
     in_span = True
 

@@ -6,6 +6,7 @@ from typing import Any
 from xlsim.core import nullspace, ops
 from xlsim.core.ops import Tensor
 from xlsim.core.settings import Axis, Flag
+from xlsim.core.traits import Traits
 from xlsim.geometry.array import URA, require_rectangle
 from xlsim.geometry.view import View
 from xlsim.precoding.base import Precoder
@@ -31,6 +32,8 @@ class MZF(Precoder):
             are averaged. As the paper writes it (False), they partly cancel.
         axis: "elevation", or "azimuth" to exchange the roles of rows and columns.
     """
+
+    traits = Traits(rows_independent=True, pose_independent=True)
 
     def __init__(
         self, array: URA, align_rows: Flag = False, axis: Axis = "elevation", **kwargs: Any

@@ -6,6 +6,7 @@ from xlsim.core import ops, tensors
 from xlsim.core.ops import Tensor
 from xlsim.core.part import Part
 from xlsim.core.settings import Choice
+from xlsim.core.traits import Traits
 
 _SQUARINGS = 50
 
@@ -104,6 +105,8 @@ class PowerAllocation(PowerRule):
     Args:
         rule: "equal", "water_filling" (most sum rate without interference) or "max_min" (SINR).
     """
+
+    traits = Traits(rows_independent=True, basis_independent=True, pose_independent=True)
 
     def __init__(self, rule: Annotated[str, Choice(*RULES)] = "equal", **kwargs: Any) -> None:
         super().__init__(**kwargs)

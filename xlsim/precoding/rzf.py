@@ -5,6 +5,7 @@ from typing import Any
 
 from xlsim.core.ops import Tensor
 from xlsim.core.settings import Regularization
+from xlsim.core.traits import Traits
 from xlsim.precoding.context import Context
 from xlsim.precoding.span import Combination, SpanPrecoder, regularised_inverse
 
@@ -16,6 +17,8 @@ class RZF(SpanPrecoder):
         regularization: ``alpha``. None gives the MMSE precoder: the users of the slot times
             ``noise_power / tx_power``.
     """
+
+    traits = Traits(rows_independent=True, basis_independent=True, pose_independent=True)
 
     def __init__(self, regularization: Regularization = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)

@@ -9,6 +9,7 @@ from xlsim.channel import waves
 from xlsim.core import ops, tensors
 from xlsim.core.ops import Tensor
 from xlsim.core.settings import AtMost, Count, Integer, Regularization, WordOr
+from xlsim.core.traits import Traits
 from xlsim.geometry.array import URA, require_rectangle
 from xlsim.geometry.view import View
 from xlsim.precoding.base import Precoder
@@ -40,6 +41,8 @@ class SZF(Precoder):
         regularization: As for ``RZF``: added to the Gram matrix, and None for the MMSE value.
         tiles: The number of side-by-side tiles, each modelled about its own central column.
     """
+
+    traits = Traits(rows_independent=True, pose_independent=True)
 
     def __init__(
         self,

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 from xlsim.core import nullspace, ops
 from xlsim.core.ops import Tensor
 from xlsim.core.settings import Axis, Choice
+from xlsim.core.traits import Traits
 from xlsim.geometry.array import URA, require_rectangle
 from xlsim.geometry.view import View
 from xlsim.precoding.base import Precoder
@@ -25,6 +26,8 @@ class TZF(Precoder):
         form: "horizontal" or "general".
         axis: "elevation", or "azimuth" to exchange the roles of rows and columns.
     """
+
+    traits = Traits(rows_independent=True, pose_independent=True)
 
     def __init__(
         self,

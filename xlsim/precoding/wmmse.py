@@ -5,6 +5,7 @@ from typing import Any
 from xlsim.core import nullspace, ops
 from xlsim.core.ops import Tensor
 from xlsim.core.settings import Count
+from xlsim.core.traits import Traits
 from xlsim.precoding.beams import unit_beams
 from xlsim.precoding.context import Context
 from xlsim.precoding.span import Combination, SpanPrecoder, regularised_inverse
@@ -21,6 +22,8 @@ class WMMSE(SpanPrecoder):
     Args:
         iterations: The number of steps, each about the cost of inverting the Gram matrix.
     """
+
+    traits = Traits(rows_independent=True, basis_independent=True, pose_independent=True)
 
     def __init__(self, iterations: Count = 20, **kwargs: Any) -> None:
         super().__init__(**kwargs)

@@ -1,6 +1,7 @@
 """Zero-forcing."""
 
 from xlsim.core.ops import Tensor
+from xlsim.core.traits import Traits
 from xlsim.precoding.context import Context
 from xlsim.precoding.span import Combination, SpanPrecoder, regularised_inverse
 
@@ -10,6 +11,8 @@ class ZF(SpanPrecoder):
 
     It costs O(U^2 M), and serves up to M users in a slot.
     """
+
+    traits = Traits(rows_independent=True, basis_independent=True, pose_independent=True)
 
     def capacity(self, num_elements: int) -> float:
         return num_elements

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from xlsim.core import ops
 from xlsim.core.ops import Tensor
 from xlsim.core.settings import Axis, Choice, Flag, Level, Needs, Number
+from xlsim.core.traits import Traits
 from xlsim.geometry.array import URA, require_rectangle
 from xlsim.scheduling.adaptive import adaptive_groups
 from xlsim.scheduling.base import Scheduler, Solver
@@ -25,6 +26,8 @@ class ElevationScheduler(Scheduler):
         axis: "elevation", or "azimuth" to exchange the roles of rows and columns.
         snr_db: For adaptive grouping: transmit power times the gain of one element, over the noise.
     """
+
+    traits = Traits(rows_independent=True, pose_independent=True)
 
     def __init__(
         self,

@@ -8,6 +8,7 @@ from xlsim.core.nullspace import FLAG_BELOW
 from xlsim.core.ops import Tensor
 from xlsim.core.randomness import Draws
 from xlsim.core.settings import Count, Number
+from xlsim.core.traits import Traits
 from xlsim.scheduling.selector import Selector
 
 _TIE = 2e-6  # scores that are closer count as equal
@@ -96,6 +97,8 @@ class GreedySelection(Selector):
         max_users: The most at once. None: what precoder and scheduler can serve.
     """
 
+    traits = Traits(rows_independent=True, basis_independent=True, pose_independent=True)
+
     def select(self, h: Tensor, weights: Tensor, noise: Tensor, limit: int) -> Tensor:  # type: ignore[override]
         def rate(sinr: Tensor) -> Tensor:
             return ops.cast(ops.log1p(ops.cast(sinr, self.real_dtype)), "float64")
@@ -126,6 +129,8 @@ class SemiOrthogonalSelection(Selector):
         max_correlation: Their alpha: the cosine from which on a user is ruled out.
     """
 
+    traits = Traits(rows_independent=True, basis_independent=True, pose_independent=True)
+
     def __init__(
         self,
         max_users: Count | None = None,
@@ -155,6 +160,8 @@ class RoundRobinSelection(Selector):
     Args:
         max_users: The most at once. None: what precoder and scheduler can serve.
     """
+
+    traits = Traits(rows_independent=True, basis_independent=True, pose_independent=True)
 
     def select(self, h: Tensor, weights: Tensor, limit: int, draws: Draws) -> Tensor:  # type: ignore[override]
         is_waiting = weights > 0

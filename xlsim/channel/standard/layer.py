@@ -16,6 +16,7 @@ from xlsim.core import checks, ops, sionna, tensors
 from xlsim.core.ops import Tensor
 from xlsim.core.randomness import Draws
 from xlsim.core.settings import Choice, Flag, Number, Seed, Share
+from xlsim.core.traits import Traits
 from xlsim.core.units import SPEED_OF_LIGHT
 from xlsim.geometry.base import AntennaArray
 from xlsim.geometry.scenarios import LAYOUTS, indoors, oddities
@@ -49,6 +50,8 @@ class TR38901Channel(Channel):
         seed: Drop ``i`` depends on this, on ``i`` and on its positions. Sectors of one site with
             one seed meet the same rays.
     """
+
+    traits = Traits(rows_independent=True, compilable=False)
 
     compilable = False
 

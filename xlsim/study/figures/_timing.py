@@ -35,7 +35,8 @@ def usable_form(beams: Any) -> Any:
 
 def precoder_seconds(scenario: Scenario, rounds: int) -> dict[str, float]:
     """Return each scheme's compiled time per drop from the channel to beams, with all its parts."""
-    from xlsim.estimation.base import exact, in_turn
+    from xlsim.chain.observe import observe
+    from xlsim.estimation.base import exact
 
     models = {name: scenario.downlink(scheme) for name, scheme in scenario.schemes.items()}
     entries = generated(scenario, 1)[0].shape[1] * scenario.geometry.num_elements
@@ -45,7 +46,7 @@ def precoder_seconds(scenario: Scenario, rounds: int) -> dict[str, float]:
 
     def design(layers: list[Any], h: Any, positions: Any, groups: Any) -> Any:
         precoder, scheduler, *estimators = layers
-        known = in_turn(estimators, exact(h, positions), 0, scenario.geometry, scenario.noise)
+        known = observe(estimators, exact(h, positions), 0, scenario.geometry, scenario.noise)
         schedule = scheduler and scheduler(known.positions, groups=groups)
         return usable_form(precoder.beams(*known[:2], schedule, scenario.noise, scenario.tx_power))
 

@@ -79,7 +79,8 @@ def _reading(scheme: Scheme, count: int | None) -> Scheme:
 
 def _simulate(config: Config, scheme: Scheme, snr_db: float) -> dict[str, Any]:
     """Return one point. Each has other shapes and few drops, so none is compiled."""
-    from xlsim.estimation.base import exact, in_turn
+    from xlsim.chain.observe import observe
+    from xlsim.estimation.base import exact
 
     channel, model = config.channel.build(), config.downlink(scheme, whole=False)
     estimators = [part.build() for part in scheme.estimators]
@@ -91,7 +92,7 @@ def _simulate(config: Config, scheme: Scheme, snr_db: float) -> dict[str, Any]:
         h = channel(positions, first_drop=first)
         gain = np.mean(abs(xlsim.to_numpy(h)) ** 2, axis=-1)
         noise = energy * gain.mean(axis=1) / 10 ** (snr_db / 10)
-        known = in_turn(estimators, exact(h, positions), first, config.geometry, noise)
+        known = observe(estimators, exact(h, positions), first, config.geometry, noise)
         groups = clusters if scheme.grouping == "clusters" else None
         out = model(positions, groups, h=h, estimate=known, first_drop=first)
         error = np.mean(abs(xlsim.to_numpy(known.h - h)) ** 2, axis=-1) / gain

@@ -218,8 +218,9 @@ def _subcarrier(
 
 def _channel(chunk: Chunk, drops: Drops, first_drop: Any, outcome: Outcome) -> tuple[Any, Any]:
     """Return the true channel, and what all schemes believe if that differs."""
+    from xlsim.chain.observe import observe
     from xlsim.core import ops
-    from xlsim.estimation.base import exact, in_turn
+    from xlsim.estimation.base import exact
 
     config, h = chunk.config, drops.h
 
@@ -233,7 +234,7 @@ def _channel(chunk: Chunk, drops: Drops, first_drop: Any, outcome: Outcome) -> t
             if estimator is None:
                 return h, None
             truth = exact(ops.convert(h), positions)
-            return h, in_turn([estimator], truth, first_drop, config.geometry, noise)
+            return h, observe([estimator], truth, first_drop, config.geometry, noise)
 
         layers = [x for x in (channel, estimator) if x is not None]
         if odd := [x for x in layers if x.precision != config.precision]:
@@ -251,8 +252,9 @@ def _channel(chunk: Chunk, drops: Drops, first_drop: Any, outcome: Outcome) -> t
 
 def _score(chunk: Chunk, name: str, drops: Drops, shared: Any, outcome: Outcome) -> Arrays:
     """Return one scheme's results for a batch, from the channel, estimate and first drop."""
+    from xlsim.chain.observe import observe
     from xlsim.core import ops
-    from xlsim.estimation.base import exact, in_turn
+    from xlsim.estimation.base import exact
 
     scheme, cost = chunk.config.schemes[name], chunk.config.cost
 
@@ -264,7 +266,7 @@ def _score(chunk: Chunk, name: str, drops: Drops, shared: Any, outcome: Outcome)
         def stage(positions: Any, groups: Any, powers: Any, h: Any, known: Any, first: Any) -> Any:
             if estimators:
                 h = ops.convert(h)
-                known = in_turn(estimators, known or exact(h, positions), first, array, powers[1])
+                known = observe(estimators, known or exact(h, positions), first, array, powers[1])
             levels = {"tx_power": powers[0], "noise_power": powers[1]}
             return call(positions, groups, h=h, estimate=known, first_drop=first, **levels)
 

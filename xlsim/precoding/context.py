@@ -7,6 +7,7 @@ import numpy as np
 
 from xlsim.core import ops, tensors
 from xlsim.core.ops import Tensor
+from xlsim.precoding.noise import Noise, power_per_drop
 from xlsim.scheduling.grouping import companions
 from xlsim.scheduling.schedule import Schedule
 
@@ -42,32 +43,43 @@ class Context:
     Attributes:
         positions: [B, U, 3] float64, or None.
         schedule: None serves all users at once.
-        noise_power: [B, 1] float64, or None.
+        noise: Behind ``noise_power`` and ``user_noise``. None if the call gave neither.
         tx_power: [B, 1] float64.
         valid: [B] bool: the drops whose arguments passed their checks.
         is_padded: Whether some users may only fill the shape. Each of those is alone in slot -1.
         band: In an OFDM block, for a precoder whose ``spans_band`` is true. Else None.
+        is_nested: Whether the call comes from another precoder's ``precode``, whose schedule this
+            is. The channel then holds the users of one slot, and stand-ins for the others.
     """
 
     owner: str
     num_users: int
     positions: Tensor | None
     schedule: Schedule | None
-    noise_power: Tensor | None
+    noise: Noise | None
     tx_power: Tensor
     valid: Tensor
     is_padded: bool = False
     band: SubbandRows | None = None
+    is_nested: bool = False
 
     @classmethod
     def check(
-        cls, owner: str, h: Tensor, positions: Any, schedule: Any, noise_power: Any, tx_power: Any
+        cls,
+        owner: str,
+        h: Tensor,
+        positions: Any = None,
+        schedule: Any = None,
+        noise_power: Any = None,
+        tx_power: Any = None,
+        user_noise: Any = None,
     ) -> "Context":
-        tx_power = tensors.per_drop("tx_power", 1.0 if tx_power is None else tx_power, h)
+        tx_power = power_per_drop("tx_power", 1.0 if tx_power is None else tx_power, h)
         valid = tensors.require_power("tx_power", tx_power)
-        if noise_power is not None:
-            noise_power = tensors.per_drop("noise_power", noise_power, h)
-            valid &= tensors.require_power("noise_power", noise_power)
+        noise = None
+        if noise_power is not None or user_noise is not None:
+            noise = Noise.check(noise_power, user_noise, h)
+            valid &= noise.valid
         if positions is not None:
             positions = tensors.as_positions(positions, h)
             valid &= tensors.require_finite("positions", positions)
@@ -75,7 +87,17 @@ class Context:
             schedule = Schedule(*map(ops.convert, schedule))
             tensors.per_user("the schedule's groups", schedule.groups, h)
             valid &= schedule.valid
-        return cls(owner, h.shape[1], positions, schedule, noise_power, tx_power, valid)
+        return cls(owner, h.shape[1], positions, schedule, noise, tx_power, valid)
+
+    @property
+    def noise_power(self) -> Tensor | None:
+        """[B, 1] float64: the noise of a drop's users, on average. None if it is not known."""
+        return None if self.noise is None else self.noise.per_drop
+
+    @property
+    def user_noise(self) -> Tensor | None:
+        """[B, U] float64: each user's noise and interference from other cells. None likewise."""
+        return None if self.noise is None else self.noise.per_user
 
     @property
     def together(self) -> Tensor:
@@ -85,12 +107,12 @@ class Context:
         return companions(self.schedule.slots)
 
     def noise_to_power(self) -> Tensor:
-        """[B, 1]: ``noise_power / tx_power``, or 0 where nothing is sent."""
+        """[B, U]: ``user_noise / tx_power``, or 0 where nothing is sent."""
         if self.noise_power is None:
             raise ValueError(
                 f"{self.owner} needs noise_power: pass it in the call, or use Downlink"
             )
-        return ops.ratio(self.noise_power, self.tx_power)
+        return ops.ratio(self.user_noise, self.tx_power)
 
     def regularised(self, gram: Tensor, regularization: float | None) -> Tensor:
         """``gram + alpha I``. None is the MMSE value: the slot's users times noise over power."""

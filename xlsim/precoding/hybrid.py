@@ -154,6 +154,7 @@ class Hybrid(Precoder):
 
         white = ops.swapaxes(nullspace.whitening(ops.gram(rows)))
         reduced = ops.matmul(ops.cast(ops.matmul(h, rows, transpose_b=True), "complex128"), white)
+        # The users' own noise reaches the digital precoder as it does any precoder within another.
         noise = None if context.noise_power is None else context.noise_power[:, 0]
         known = context.positions, context.schedule, noise, context.tx_power[:, 0]
         inner = self.digital.beams(

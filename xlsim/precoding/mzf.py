@@ -51,7 +51,9 @@ class MZF(Precoder):
         view, positions = self.view, context.positions
         if positions is None:
             positions = view.apparent_positions(h)
-        schedule = context.schedule or self.default_scheduler(positions)
+        schedule = context.schedule
+        if schedule is None or (context.is_nested and not schedule.partitioned):
+            schedule = self.default_scheduler(positions)
         context = dataclasses.replace(context, schedule=schedule)
         fits = (ops.sum(schedule.num_rows, -1) == view.num_rows) | (schedule.num_groups == 0)
         fits &= schedule.by_azimuth == view.sideways

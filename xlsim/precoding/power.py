@@ -7,6 +7,7 @@ from xlsim.core.ops import Tensor
 from xlsim.core.part import Part
 from xlsim.core.settings import Choice
 from xlsim.core.traits import Traits
+from xlsim.precoding.noise import Noise, offer_profile, power_per_drop, spread_over_users
 
 _SQUARINGS = 50
 
@@ -63,13 +64,20 @@ class PowerRule(Part):
         """Weights [B, U] of at least 0. Each slot's power is shared out in proportion to them.
 
         ``gains`` [B, U, U] float64 is the power gain of beam k at user u, zero between slots. It
-        may also name ``noise`` [B, 1], the noise power over the transmit power, and ``together``
-        [B, U, U], whether two users share a slot.
+        may also name ``noise`` [B, 1], the noise power over the transmit power; ``user_noise``
+        [B, U], the same for each user, with the interference that it expects from other cells; and
+        ``together`` [B, U, U], whether two users share a slot.
         """
         raise NotImplementedError(f"{type(self).__name__} must define allocate(self, gains)")
 
     def call(
-        self, effective: Any, noise_power: Any, tx_power: Any = 1.0, slots: Any = None
+        self,
+        effective: Any,
+        noise_power: Any,
+        tx_power: Any = 1.0,
+        slots: Any = None,
+        *,
+        user_noise: Any = None,
     ) -> Tensor:
         """The powers [B, U].
 
@@ -78,21 +86,28 @@ class PowerRule(Part):
             noise_power: One value, or [B].
             tx_power: Likewise.
             slots: [B, U]. None: a single slot.
+            user_noise: [B, U]: each user's noise plus the interference that it expects from other
+                cells. None: ``noise_power`` for all.
         """
         effective = ops.convert(effective)
         sizes = {"drops": None, "users": None, "beams": effective.shape[-2:][0]}
         gains = ops.abs2(tensors.shaped("effective", effective, "complex128", **sizes))
-        noise_power = tensors.per_drop("noise_power", noise_power, gains)
-        tx_power = tensors.per_drop("tx_power", tx_power, gains)
+        noise = Noise.check(noise_power, user_noise, gains)
+        tx_power = power_per_drop("tx_power", tx_power, gains)
         valid = tensors.require_finite("effective", gains)
-        valid &= tensors.require_power("noise_power", noise_power)
+        valid &= noise.valid
         valid &= tensors.require_power("tx_power", tx_power)
         if slots is None:
             slots = ops.full(ops.shape(gains)[:2], 0, "int32")
         together = ops.same(tensors.per_user("slots", slots, gains))
-        known = {"noise": ops.ratio(noise_power, tx_power), "together": together}
+        known = {
+            "noise": ops.ratio(noise.per_drop, tx_power),
+            "user_noise": ops.ratio(noise.per_user, tx_power),
+            "together": together,
+        }
         result = f"the result of {type(self).__name__}.allocate"
-        weights = self._invoke(self.allocate, ops.keep(gains, together), **known)
+        with offer_profile(noise, gains):
+            weights = self._invoke(self.allocate, ops.keep(gains, together), **known)
         weights = tensors.per_user(result, weights, gains)
         valid &= tensors.require_power(result, weights)
         shares = ops.ratio(weights, ops.sum(ops.keep(weights[:, None, :], together), -1))
@@ -113,4 +128,4 @@ class PowerAllocation(PowerRule):
         self.rule = rule
 
     def allocate(self, gains: Tensor, noise: Tensor, together: Tensor) -> Tensor:  # type: ignore[override]
-        return RULES[self.rule](gains, noise, together)
+        return RULES[self.rule](gains, spread_over_users(noise, gains), together)

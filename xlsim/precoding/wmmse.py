@@ -46,7 +46,7 @@ class WMMSE(SpanPrecoder):
             priority = ops.ratio(signal, rest * (signal + rest))
             root = ops.root(priority)
             system = ops.scale(gram, root[:, :, None] * root[:, None, :])
-            load = ops.keep((noise * slot_sum(priority))[:, :, None], own)
+            load = ops.keep(slot_sum(noise * priority)[:, :, None], own)
             system = ops.complex(ops.real(system) + load, ops.imag(system))
             inverse, _ = nullspace.invert(system)
             gain = ops.root(ops.ratio(signal + rest, rest))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from xlsim.core.quantities import expand_range
-from xlsim.study.config.yaml_file import Document, parse_yaml
+from xlsim.io.yaml_file import Document, parse_yaml
 
 
 def copied(data: Any) -> Any:

@@ -13,9 +13,9 @@ from xlsim.core import constructors
 from xlsim.core.checks import suggest
 from xlsim.core.constructors import REQUIRED, Parameter, Settings
 from xlsim.core.settings import Needs, Number, Stated, Switch
+from xlsim.io.yaml_file import Keys
 from xlsim.study import catalogue
 from xlsim.study.catalogue import Spec
-from xlsim.study.config.yaml_file import Keys
 
 # Where a config's paths start. None while a stored identity is read, which has digests for files.
 FOLDER: ContextVar[Path | None] = ContextVar("folder")

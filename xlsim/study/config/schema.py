@@ -17,6 +17,7 @@ from xlsim.core.checks import warn
 from xlsim.core.settings import Choice, Count, Each, Integer, Number, ReadBy, Setting
 from xlsim.geometry.array import URA
 from xlsim.geometry.base import AntennaArray
+from xlsim.io.yaml_file import Document, read_yaml
 from xlsim.models.consumption import PowerModel
 from xlsim.models.slots import Slots
 from xlsim.study.catalogue import Spec, plain
@@ -30,7 +31,6 @@ from xlsim.study.config.file_keys import (
 )
 from xlsim.study.config.keys import BadKeyError, read_part, under
 from xlsim.study.config.scheme import Scheme, read_schemes
-from xlsim.study.config.yaml_file import Document, read_yaml
 from xlsim.study.outline import outline
 
 PAPER_TRIALS = 1000

@@ -13,8 +13,8 @@ from typing import Any
 import yaml
 
 import xlsim
+from xlsim.io.yaml_file import Document
 from xlsim.study.config import changes, schema, sweep
-from xlsim.study.config.yaml_file import Document
 from xlsim.study.results.files import PARTIAL_SUFFIX, locked, write_text
 
 FORMAT = 2

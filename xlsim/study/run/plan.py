@@ -16,10 +16,10 @@ import psutil
 
 from xlsim.core.checks import warn
 from xlsim.io.text import format_bytes
+from xlsim.io.yaml_file import Document
 from xlsim.study.catalogue import Spec
 from xlsim.study.config import sweep
 from xlsim.study.config.schema import Scenario, Study
-from xlsim.study.config.yaml_file import Document
 from xlsim.study.inputs import drops
 from xlsim.study.run.chunks import Chunk, channel_parts
 

@@ -1,7 +1,7 @@
 import pytest
 
 from xlsim.core.quantities import expand_range, quantity
-from xlsim.study.config.yaml_file import parse_yaml, read_yaml
+from xlsim.io.yaml_file import parse_yaml, read_yaml
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])

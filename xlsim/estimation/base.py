@@ -1,76 +1,67 @@
 """The base class of all estimators."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-from xlsim.core import ops, tensors
+from xlsim.core import nesting, ops, tensors
 from xlsim.core.ops import Tensor
 from xlsim.core.part import RandomPart
+from xlsim.core.randomness import Draws
+from xlsim.estimation import inner
 from xlsim.estimation.attachment import Attachment
+from xlsim.estimation.report import Estimate, Report, adopted, exact, first_known
 
-
-class Estimate(NamedTuple):
-    """Channels [B, U, M], and positions [B, U, 3] or None, as scheduler and precoder see them."""
-
-    h: Tensor
-    positions: Tensor | None = None
-
-
-class Report(NamedTuple):
-    """An estimate with all that is known of it. None stands for unknown, or for none.
-
-    Attributes:
-        h, positions: As in ``Estimate``.
-        noise: [B, U] float64: the variance of the noise in a measured entry.
-        elements: [N]: the elements that were measured, if not all. The rest of ``h`` is zero.
-        combiner: [N, M] with orthonormal rows, if only ``combiner @ h`` was measured.
-        pilot_share: Of the time, a scalar. ``Downlink`` takes it off the sum rate.
-        flagged: [B, U] bool: the estimate is not to be trusted.
-        unexplained: [B, U]: the share of the power read that a model misses, noise included.
-        num_scatterers: [B]: those that a model has found.
-        entries: A scalar: the measurements for each user. The first estimator that says so counts.
-    """
-
-    h: Tensor
-    positions: Tensor | None = None
-    noise: Tensor | None = None
-    elements: Tensor | None = None
-    combiner: Tensor | None = None
-    pilot_share: Tensor | None = None
-    flagged: Tensor | None = None
-    unexplained: Tensor | None = None
-    num_scatterers: Tensor | None = None
-    entries: Tensor | None = None
-
-    def of_users(self, change: Callable[[Tensor], Tensor]) -> "Report":
-        """The same with a ``change`` to each field that is [B, U, ...]."""
-        names = "h", "positions", "noise", "flagged", "unexplained"
-        found = {k: change(x) for k in names if (x := getattr(self, k)) is not None}
-        return self._replace(**found)
+__all__ = ["Estimate", "Estimator", "Report", "adopted", "exact"]
 
 
 class Estimator(RandomPart):
-    """Maps channels to what the base station believes. A subclass writes ``estimate``."""
+    """The base of the parts that turn true channels into what the base station believes.
 
-    method, stream = "estimate", "estimator "
+    A subclass writes ``estimate``. Selector, scheduler, precoder and power rule see its result,
+    and the SINR is that of the true channel. An estimator that is called within another one works
+    as it would in a list of estimators: it gets the outer one's noise power, drops and cells, and
+    its pilots' time and its flags count.
+
+    Call:
+        h: [B, U, M] complex, or another estimator's ``Report``.
+        positions: [B, U, 3] in metres, or None.
+        first_drop: The number of the first drop, for random numbers. None: the next drops.
+        array: The base station's. It is needed only if it has a pose.
+
+    Returns:
+        An ``Estimate``. ``report`` takes the same arguments, and returns a ``Report``.
+
+    Example:
+        >>> import xlsim
+        >>> class Halved(xlsim.Estimator):
+        ...     def estimate(self, h):
+        ...         return h / 2
+        >>> xlsim.to_numpy(Halved()([[[2, 4]]]).h).real.tolist()
+        [[[1.0, 2.0]]]
+    """
+
+    method = "estimate"
+    stream = "estimator "
 
     def estimate(self, h: Tensor) -> Any:
         """``h`` [B, U, M] as the base station believes it, or an ``Estimate``, or a ``Report``.
 
-        It may also name ``positions``, [B, U, 3] or None; ``known``, the ``Report`` that ``h`` is
-        from; ``noise_power``, the downlink's [B, 1] or None; ``array``, if that has a pose, else
-        None; and ``draws``.
+        A subclass's method also gets those of these arguments that it names:
+
+            positions    [B, U, 3] in metres, or None
+            known        the ``Report`` that ``h`` is from
+            noise_power  the downlink's, [B, 1], or None
+            array        the base station's if it has a pose, else None
+            attachment   in a network the ``cell`` [B, U] of each user, else None
+            draws        the random numbers of these drops
         """
         raise NotImplementedError(f"{type(self).__name__} must define estimate(self, h)")
 
     def call(
         self, h: Any, positions: Any = None, first_drop: Any = None, array: Any = None
     ) -> Estimate:
-        """Estimate ``h`` [B, U, M] and ``positions`` [B, U, 3], for drops from ``first_drop``.
-
-        ``h`` may be another estimator's ``Report``. ``array`` is needed only if it has a pose.
-        """
-        return Estimate(*self.report(h, positions, first_drop, array)[:2])
+        """The channels and positions of ``report``."""
+        report = self.report(h, positions, first_drop, array)
+        return Estimate(report.h, report.positions)
 
     @ops.entry
     def report(
@@ -84,43 +75,65 @@ class Estimator(RandomPart):
         attachment: Attachment | None = None,
     ) -> Report:
         """The result of a call, with all that is known of it."""
-        known = Report(*h) if isinstance(h, Report | Estimate) else Report(h)
-        own: Any = getattr(self, "array", None)
-        h = tensors.as_channel(known.h, self.complex_dtype, getattr(own, "num_elements", None))
-        positions = known.positions if positions is None else positions
-        positions = None if positions is None else tensors.as_positions(positions, h)
-        known = known._replace(h=h, positions=positions)
+        outer = inner.outer_call()
+        known = self._checked_input(h, positions, outer)
+        h = known.h
+        # What belongs to a whole drop is inherited also by an estimator of only some of its users.
+        same_drops = outer.given.h if outer and outer.given.h.shape[0] == h.shape[0] else h
+        noise_power = first_known(noise_power, _inherited_noise_power(same_drops))
+        array = first_known(array, nesting.inherited("array", same_drops))
         if noise_power is not None:
             noise_power = tensors.per_drop("noise_power", noise_power, h)
-        extras = {"positions": positions, "known": known, "noise_power": noise_power}
-        extras["attachment"] = attachment
-        draws = self._draws(ops.shape(h)[0], first_drop)
-        array = array if getattr(array, "is_posed", False) else None
-        found = self._invoke(self.estimate, h, draws=draws, array=array, **extras)
-        found = found if isinstance(found, Estimate | Report) else Estimate(found)
-        return adopted(f"the result of {type(self).__name__}.estimate", found, known)
+
+        earlier_calls = 0
+        if outer and first_drop is None:
+            first_drop = nesting.inherited("first_drop", same_drops)
+            earlier_calls = 0 if first_drop is None else outer.times_called(self)
+        draws = _for_repeated_call(self._draws(ops.shape(h)[0], first_drop), earlier_calls)
+        with inner.running(known) as call:
+            result = self._invoke(
+                self.estimate,
+                h,
+                positions=known.positions,
+                known=known,
+                noise_power=noise_power,
+                array=array if getattr(array, "is_posed", False) else None,
+                attachment=first_known(attachment, nesting.inherited("attachment", h)),
+                first_drop=first_drop,
+                draws=draws,
+            )
+        if not isinstance(result, Estimate | Report):
+            result = Estimate(result)
+        name = f"the result of {type(self).__name__}.estimate"
+        report = adopted(name, call.completed(result), known)
+        if outer:
+            outer.inner.append(inner.InnerCall(self, known, report))
+        return report
+
+    def _checked_input(self, h: Any, positions: Any, outer: inner.OuterCall | None) -> Report:
+        """What is known before this estimator works."""
+        known = Report(*h) if isinstance(h, Report | Estimate) else Report(h)
+        positions = first_known(positions, known.positions)
+        if outer and not isinstance(h, Report):
+            known = first_known(outer.report_of(known.h), known)
+        num_elements = getattr(getattr(self, "array", None), "num_elements", None)
+        h = tensors.as_channel(known.h, self.complex_dtype, num_elements)
+        positions = first_known(positions, known.positions, nesting.inherited("positions", h))
+        if positions is not None:
+            positions = tensors.as_positions(positions, h)
+        return known._replace(h=h, positions=positions)
 
 
-def exact(h: Tensor, positions: Any) -> Report:
-    """The truth, from which a chain of estimators starts."""
-    positions = None if positions is None else tensors.as_positions(positions, h)
-    return Report(h, positions, noise=ops.full(ops.shape(h)[:2], 0, "float64"))
+def _inherited_noise_power(h: Tensor) -> Tensor | None:
+    """[B]: the noise power of the part that calls an estimator, if it has one for each drop."""
+    noise_power = nesting.inherited("noise_power", h)
+    if ops.is_tensor(noise_power) and len(noise_power.shape) == 2:
+        return noise_power[:, 0] if noise_power.shape[1] == 1 else None
+    return noise_power
 
 
-def adopted(name: str, estimate: Estimate | Report, before: Report) -> Report:
-    """An estimate, checked. It keeps the positions, pilots and flags of the one before it."""
-    found, h = Report(*estimate), before.h
-    sizes = dict(zip(("drops", "users", "elements"), h.shape, strict=True))
-    kept = {
-        field: getattr(before, field) if getattr(found, field) is None else getattr(found, field)
-        for field in ("positions", "pilot_share", "flagged", "unexplained")
-    }
-    kept["entries"] = found.entries if before.entries is None else before.entries
-    if kept["positions"] is not None:
-        kept["positions"] = tensors.as_positions(kept["positions"], h)
-    if found.flagged is not None:
-        flagged = tensors.per_user("flagged", found.flagged, h) > 0
-        kept["flagged"] = flagged if before.flagged is None else flagged | before.flagged
-    if found.noise is not None:
-        kept["noise"] = tensors.per_user("noise", found.noise, h)
-    return found._replace(h=tensors.shaped(name, found.h, ops.dtype(h), **sizes), **kept)
+def _for_repeated_call(draws: Draws | None, earlier_calls: int) -> Draws | None:
+    """Other random numbers for the same drops: two measurements of one channel differ."""
+    if draws is None or not earlier_calls:
+        return draws
+    return Draws(draws.seed, draws.key, f"{draws.stream}call {earlier_calls} ")

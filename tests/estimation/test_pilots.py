@@ -32,9 +32,9 @@ def test_a_random_combiner_has_phase_shifters_and_gives_the_pseudo_inverse():
 
 def test_users_with_one_pilot_contaminate_each_other():
     found = values(xlsim.UplinkPilots(SMALL, length=4, noise_power=0.08)(H).h)
-    np.testing.assert_array_equal(found[:, :2], found[:, 4:])
-    expected = np.concatenate([H[:, :2] + H[:, 4:], H[:, 2:4]], axis=1)
-    assert np.mean(abs(found[:, :4] - expected) ** 2) == pytest.approx(0.08 / 4 / 0.2, rel=0.03)
+    shares = found[:, :, None, 0] == found[:, None, :, 0]
+    assert (np.sort(shares.sum(-1)) == [1, 1, 2, 2, 2, 2]).all()
+    assert np.mean(abs(found - shares @ H) ** 2) == pytest.approx(0.08 / 4 / 0.2, rel=0.03)
 
 
 def test_the_noise_is_the_downlinks_and_the_pilots_time_is_charged():

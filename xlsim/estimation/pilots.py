@@ -5,14 +5,18 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from xlsim.core import ops
+from xlsim.core import nesting, ops
 from xlsim.core.ops import Tensor
 from xlsim.core.randomness import Draws
 from xlsim.core.settings import Choice, Count, Elements, Number, Seed
 from xlsim.core.traits import Traits
 from xlsim.core.units import PAPER_NOISE_POWER
-from xlsim.estimation.base import Estimator, Report
+from xlsim.estimation.attachment import Attachment
+from xlsim.estimation.base import Estimator
+from xlsim.estimation.deal import deal
 from xlsim.estimation.reading import choose_elements
+from xlsim.estimation.report import Report
+from xlsim.estimation.reuse import colours
 from xlsim.geometry.base import AntennaArray, checked_array
 
 MAX_COMBINER_ENTRIES = 100_000_000
@@ -21,17 +25,20 @@ MAX_COMBINER_ENTRIES = 100_000_000
 class UplinkPilots(Estimator):
     """Users send pilots through the same channel, and the station estimates it by least squares.
 
-    ``y[u] = W sum_v h[v] + n / sqrt(length * power)``,  and the estimate is ``W^H y[u]``.
+        y[u]     = W sum_v h[v] + n / sqrt(length * power),   over the users v with the pilot of u
+        h_hat[u] = W^H y[u]
 
-    The sum is over the users with the pilot of ``u``. ``W`` has a row for each measurement, and
+    ``n`` is noise of the variance ``noise_power``. ``W`` [N, M] has a row for each measurement, and
     its rows are orthonormal. What it does not see is zero in the estimate, until a
     ``WavefrontFit``, ``OMP`` or ``SOMP`` that follows fills it in.
 
     Args:
         array: The base station's.
-        power: Of each user.
-        length: Symbols in a pilot. User ``u`` takes pilot ``u mod length``. None: one for each.
-        noise_power: At an element. None: that of the ``Downlink``, or 0.01 outside one.
+        power: Of each user, in watts.
+        length: Symbols in a pilot, and so the number of pilots. None: one for each user, in a
+            network for each user of all cells. Fewer are dealt at random in each drop, so that
+            the users of a cell have different ones while they last.
+        noise_power: At an element, in watts. None: that of the ``Downlink``, or 0.01 outside one.
         elements: How many measurements to make, or a list of elements. None: one for each element.
         rf_chains: Measurements at a time. The pilots are repeated until all are made. None: all.
         combiner: "switches" connect a chain to one element. "random" phase shifters connect it to
@@ -39,9 +46,25 @@ class UplinkPilots(Estimator):
         coherence_block: Symbols for pilots and data. The pilots' share is taken off the sum rate.
             None charges nothing.
         seed: The combiner depends on this, and the noise of drop ``i`` on this and on ``i``.
+        reuse: In a network, the pilots are split into this many parts. A cell deals from one of
+            them, and its neighbours from others.
+
+    Call:
+        h: [B, U, M] complex.
+
+    Returns:
+        An ``Estimate``. ``report`` adds ``noise``, ``entries``, ``pilot_share``, and ``elements``
+        or ``combiner``.
 
     Attributes:
         elements_read: Ascending indices; all of them behind a random combiner.
+
+    Example:
+        >>> import xlsim
+        >>> pilots = xlsim.UplinkPilots(xlsim.URA(2, 1, 3e9), length=1, noise_power=0)
+        >>> h = [[[1, 0], [0, 2]]]  # two users on one pilot: each looks like their sum
+        >>> xlsim.to_numpy(pilots(h).h).real.tolist()
+        [[[1.0, 2.0], [1.0, 2.0]]]
     """
 
     traits = Traits(rows_independent=True, pose_independent=True)
@@ -59,79 +82,144 @@ class UplinkPilots(Estimator):
         combiner: Annotated[str, Choice("switches", "random")] = "switches",
         coherence_block: Count | None = None,
         seed: Seed = 1,
+        *,
+        reuse: Count = 1,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self.array, self.power, self.length = checked_array(array), power, length
-        self.noise_power, self.elements, self.rf_chains = noise_power, elements, rf_chains
-        self.combiner, self.coherence_block, self.seed = combiner, coherence_block, seed
+        if reuse > 1 and (length is None or length < reuse):
+            raise ValueError(
+                f"reuse={reuse} splits the pilots into {reuse} parts, so length must be at least "
+                f"{reuse}, got {length}"
+            )
+        self.array = checked_array(array)
+        self.power = power
+        self.length = length
+        self.noise_power = noise_power
+        self.elements = elements
+        self.rf_chains = rf_chains
+        self.combiner = combiner
+        self.coherence_block = coherence_block
+        self.seed = seed
+        self.reuse = reuse
         self.elements_read = choose_elements(array, elements)
-        self._count = len(self.elements_read)
+        self._num_measurements = len(self.elements_read)
         if combiner == "random":
-            if isinstance(elements, list):
-                raise ValueError("a random combiner joins all elements; give a count, not a list")
-            if (entries := self._count * array.num_elements) > MAX_COMBINER_ENTRIES:
-                limit = f"the limit is {MAX_COMBINER_ENTRIES:,}, so give fewer elements"
-                raise ValueError(f"the combiner would have {entries:,} weights; {limit}")
+            self._check_random_combiner()
             self.elements_read = np.arange(array.num_elements)
+
+    def _check_random_combiner(self) -> None:
+        if isinstance(self.elements, list):
+            raise ValueError("a random combiner joins all elements; give a count, not a list")
+        num_weights = self._num_measurements * self.array.num_elements
+        if num_weights > MAX_COMBINER_ENTRIES:
+            raise ValueError(
+                f"the combiner would have {num_weights:,} weights; the limit is "
+                f"{MAX_COMBINER_ENTRIES:,}, so give fewer elements"
+            )
 
     def symbols(self, num_users: int) -> int:
         """How long the pilots of a drop take, with their repeats."""
-        return (self.length or num_users) * math.ceil(self._count / (self.rf_chains or self._count))
+        repeats = math.ceil(self._num_measurements / self.rf_chains) if self.rf_chains else 1
+        return (self.length or num_users) * repeats
 
     def estimate(  # type: ignore[override]
-        self, h: Tensor, known: Report, noise_power: Tensor | None, draws: Draws
+        self,
+        h: Tensor,
+        known: Report,
+        noise_power: Tensor | None,
+        draws: Draws,
+        attachment: Attachment | None = None,
     ) -> Report:
-        if (
-            known.elements is not None
-            or known.combiner is not None
-            or known.pilot_share is not None
-        ):
+        if any(x is not None for x in (known.elements, known.combiner, known.pilot_share)):
             raise ValueError(
                 "UplinkPilots must meet the whole channel; put it first, and only once"
             )
-        users, total = h.shape[1:]
-        length, pilots = self.length or users, np.arange(users) % (self.length or users)
+        if attachment is None:  # a subclass that extends this method need not pass it on
+            attachment = nesting.inherited("attachment", h)
+        self._check_reuse(attachment)
+        variance = self._error_variance(h, noise_power)
+        weights = self._combiner_weights() if self.combiner == "random" else None
+        # W h
+        if weights is None:
+            measured = ops.take(h, self.elements_read, -1)
+        else:
+            measured = ops.matmul(h, weights, transpose_b=True)
+        received = self._received(measured, variance, draws, attachment)
+
+        variance = ops.broadcast_to(variance, ops.shape(h)[:2])
+        report = Report(
+            received,
+            noise=variance if known.noise is None else variance + known.noise,
+            pilot_share=self._pilot_share(h.shape[1]),
+            entries=ops.convert(self._num_measurements),
+        )
+        # h_hat = W^H y
+        if weights is not None:
+            return report._replace(h=ops.matmul(received, ops.conj(weights)), combiner=weights)
+        if self._num_measurements == self.array.num_elements:
+            return report
+        elements = ops.convert(self.elements_read, "int32")
+        return report._replace(h=self._on_all_elements(received), elements=elements)
+
+    def _check_reuse(self, attachment: Attachment | None) -> None:
+        if attachment is not None:
+            colours(attachment, self.reuse)
+        elif self.reuse > 1:
+            raise ValueError(
+                f"reuse={self.reuse} shares the pilots out among the cells of a Network; a single "
+                "cell needs reuse=1"
+            )
+
+    def _error_variance(self, h: Tensor, downlink_noise: Tensor | None) -> Tensor:
+        """[B, 1] float64: ``noise_power / (length * power)``."""
+        noise_power = downlink_noise
         if self.noise_power is not None or noise_power is None:
             own = PAPER_NOISE_POWER if self.noise_power is None else self.noise_power
             noise_power = ops.full((ops.shape(h)[0], 1), own, "float64")
-        variance = ops.broadcast_to(noise_power / (length * self.power), ops.shape(h)[:2])
+        return noise_power / ((self.length or h.shape[1]) * self.power)
 
-        weights = self._weights() if self.combiner == "random" else None
-        if weights is None:
-            y = ops.take(h, self.elements_read, -1)
-        else:
-            y = ops.matmul(h, weights, transpose_b=True)
-        if length < users:
-            y = ops.matmul(ops.convert(pilots[:, None] == pilots, self.real_dtype), y)
-        noise = draws.complex_normal("noise", (min(length, users), self._count), self.real_dtype)
-        size = ops.cast(ops.root(variance), self.real_dtype)[..., None]
-        y = y + ops.scale(ops.take(noise, pilots, 1), size)
+    def _received(
+        self, measured: Tensor, variance: Tensor, draws: Draws, attachment: Attachment | None
+    ) -> Tensor:
+        """``y`` [B, U, N]: what arrives on each user's pilot, from ``measured = W h`` [B, U, N]."""
+        num_users = measured.shape[1]
+        num_pilots = min(self.length or num_users, num_users)
+        noise = draws.complex_normal("noise", (num_pilots, self._num_measurements), self.real_dtype)
+        noise = ops.scale(noise, ops.cast(ops.root(variance), self.real_dtype)[..., None])
+        if num_pilots == num_users:
+            return measured + noise
+        pilots = deal(draws.drops, num_users, num_pilots, self.reuse, attachment)
+        is_sender = pilots[:, None, :] == ops.arange(num_pilots)[:, None]  # [B, pilots, U]
+        on_each_pilot = ops.matmul(ops.cast(is_sender, self.real_dtype), measured) + noise
+        return ops.take_per_drop(on_each_pilot, pilots)
 
-        variance = variance + (0 if known.noise is None else known.noise)
-        found = Report(y, noise=variance, entries=ops.convert(self._count))
-        if self.coherence_block:
-            if (symbols := self.symbols(users)) >= self.coherence_block:
-                raise ValueError(
-                    f"the pilots take {symbols} symbols, which leaves no data in a "
-                    f"coherence_block of {self.coherence_block}"
-                )
-            found = found._replace(pilot_share=ops.convert(symbols / self.coherence_block))
-        if weights is not None:
-            return found._replace(h=ops.matmul(y, ops.conj(weights)), combiner=weights)
-        if self._count == total:
-            return found
-        place = np.searchsorted(self.elements_read, np.arange(total)) % self._count
-        is_read = ops.convert(self.elements_read[place] == np.arange(total))
-        h = ops.keep(ops.take(y, place, -1), is_read)
-        return found._replace(h=h, elements=ops.convert(self.elements_read, "int32"))
+    def _pilot_share(self, num_users: int) -> Tensor | None:
+        if not self.coherence_block:
+            return None
+        symbols = self.symbols(num_users)
+        if symbols >= self.coherence_block:
+            raise ValueError(
+                f"the pilots take {symbols} symbols, which leaves no data in a "
+                f"coherence_block of {self.coherence_block}"
+            )
+        return ops.convert(symbols / self.coherence_block)
 
-    def _weights(self) -> Tensor:
-        """[N, M]: rows of a DFT matrix whose columns are shuffled and turned at random."""
-        total = self.array.num_elements
-        shuffle, turn = np.random.PCG64(self.seed).random_raw((2, total)) / 2**64
-        order, turn = ops.materialise(
-            ops.convert(np.argsort(shuffle), "float64"), ops.convert(turn)
+    def _on_all_elements(self, received: Tensor) -> Tensor:
+        """[B, U, N] to [B, U, M], with zeros at the elements that were not read."""
+        measurement = np.full(self.array.num_elements, -1)
+        measurement[self.elements_read] = np.arange(self._num_measurements)
+        is_read = ops.convert(measurement >= 0)
+        return ops.keep(ops.take(received, np.maximum(measurement, 0), -1), is_read)
+
+    def _combiner_weights(self) -> Tensor:
+        """``W`` [N, M]: rows of a DFT matrix whose columns are shuffled and turned at random."""
+        num_elements = self.array.num_elements
+        lots, offsets = np.random.PCG64(self.seed).random_raw((2, num_elements)) / 2**64
+        columns, offsets = ops.materialise(
+            ops.convert(np.argsort(lots), "float64"), ops.convert(offsets)
         )
-        turns = ops.arange(self._count, "float64")[:, None] * order / total + turn
-        return ops.scale(ops.phasor(turns, self.real_dtype), 1 / math.sqrt(total))
+        # W[n, m] = exp(2 pi j (n columns[m] / M + offsets[m])) / sqrt(M)
+        rows = ops.arange(self._num_measurements, "float64")[:, None]
+        turns = rows * columns / num_elements + offsets
+        return ops.scale(ops.phasor(turns, self.real_dtype), 1 / math.sqrt(num_elements))

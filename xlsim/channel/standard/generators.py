@@ -1,9 +1,10 @@
 """Steps 1 to 9 of TR 38.901, clause 7.5, from Sionna's generators, one drop at a time."""
 
+import contextlib
 import functools
 import threading
+from collections.abc import Iterator
 from typing import Any, NamedTuple
-from unittest import mock
 
 import numpy as np
 
@@ -70,9 +71,19 @@ class Source:
         self._large = phy.channel.tr38901.LSPGenerator(self._scenario)
         self._small = phy.channel.tr38901.RaysGenerator(self._scenario)
         self._los, self._generator, self._graph = los, ops.Generator(), ops.graph(self._steps)
+        self._config_class = type(phy.config)
+
+    @contextlib.contextmanager
+    def _own_generator(self) -> Iterator[None]:
+        """A scope in which Sionna's ``config`` hands out our generator in place of its own."""
         native = self._generator.native
-        swap = {"tf_rng": native} if self._is_first else {"torch_rng": lambda *_, **__: native}
-        self._own_generator = functools.partial(mock.patch.multiple, type(phy.config), **swap)
+        name = "tf_rng" if self._is_first else "torch_rng"  # a property, and a method
+        original = vars(self._config_class)[name]
+        setattr(self._config_class, name, native if self._is_first else lambda *_, **__: native)
+        try:
+            yield
+        finally:
+            setattr(self._config_class, name, original)
 
     def __call__(self, key: int, users: np.ndarray, height: float, indoor: np.ndarray) -> Rays:
         """The drop ``key``, for ``users`` [U, 3] around a mast of some ``height`` at the origin."""

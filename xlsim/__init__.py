@@ -15,9 +15,9 @@ __version__ = "0.3.0"
 
 if TYPE_CHECKING:
     from xlsim.channel.base import Channel as Channel
-    from xlsim.channel.base import Paths as Paths
     from xlsim.channel.geometric import NearFieldChannel as NearFieldChannel
     from xlsim.channel.geometric import PlaneWaveChannel as PlaneWaveChannel
+    from xlsim.channel.paths import Paths as Paths
     from xlsim.channel.scatterers import Scatterers as Scatterers
     from xlsim.channel.standard.layer import TR38901Channel as TR38901Channel
     from xlsim.channel.visibility import VisibilityRegions as VisibilityRegions

@@ -251,6 +251,28 @@ def test_users_who_move_keep_their_rays():
     assert_close(channel.moved(USERS, 0.01 * speed, first_drop=0), expected, 1e-9)
 
 
+def test_the_mean_gain_is_the_mean_power_over_the_phases_of_the_rays(monkeypatch):
+    array = xlsim.URA(3, 2, FREQUENCY, "3 lambda", polarization="cross", **POSE)
+    channel = xlsim.TR38901Channel(array, user_slant=30)
+    rays, extras = channel.rays(USERS, np.arange(2))
+    assert 0 < rays.los.sum() < 10 and (extras.regions != 1).any()
+    gain, rng = values(channel.mean_gain(USERS, first_drop=0)), np.random.default_rng(0)
+
+    def with_new_phases(positions, *_):
+        """The same ten links, again and again."""
+        again = np.arange(positions[..., 0].size) % 10
+        same = type(extras)(*(x[again] for x in extras))
+        return type(rays)(*(x[again] for x in rays)), same._replace(
+            phases=rng.uniform(size=same.phases.shape)
+        )
+
+    monkeypatch.setattr(xlsim.TR38901Channel, "rays", staticmethod(with_new_phases))
+    h = values(channel(np.tile(USERS, (200, 1, 1)))).reshape(200, 2, 5, -1)
+    ratio = (abs(h) ** 2).sum(-1).mean(0) / gain
+    assert_allclose(ratio, 1, atol=0.12)
+    assert ratio.mean() == pytest.approx(1, abs=0.025)
+
+
 def test_any_shape_and_site_gives_the_same_waves():
     expected = values(xlsim.TR38901Channel(PANEL, **DOUBLE)(USERS))
     shift, slants = np.array([5e5, 4e6, 0]), np.resize([-45, 45], 24)

@@ -1,61 +1,58 @@
 """The base class of all channels."""
 
-from typing import Any, NamedTuple
+import itertools
+from typing import Any
 
-from xlsim.channel import waves
-from xlsim.channel.polarization import Antenna
-from xlsim.core import checks, ops, tensors
+from xlsim.channel import overrides
+from xlsim.channel.links import Links, Placement, checked_positions
+from xlsim.channel.paths import Paths
+from xlsim.core import ops, tensors
 from xlsim.core.layer import saveable
 from xlsim.core.ops import Tensor
 from xlsim.core.part import RandomPart
+from xlsim.core.randomness import Draws, Key
+from xlsim.core.weights import inside
 from xlsim.geometry.array import URA
 from xlsim.geometry.base import AntennaArray, checked_array
 from xlsim.geometry.free import Array
-from xlsim.geometry.siting import misplacement
 
 saveable(URA)
 saveable(Array)
 
 
-_BUILT_ON = (
-    *(("propagate", "moved"), ("propagate", "paths"), ("paths", "antenna_paths")),
-    ("antenna_paths", "paths_over_time"),
-)
-
-
-class Paths(NamedTuple):
-    """The paths of a channel, the direct one first. Each field is [B, U, paths, M].
-
-    Attributes:
-        gain: Complex, with the carrier phase. Its sum over the paths is ``h``.
-        length: In metres, float64.
-        rate: The growth of ``length`` in metres per second, or None without velocities.
-    """
-
-    gain: Tensor
-    length: Tensor
-    rate: Tensor | None
-
-
 class Channel(RandomPart):
-    """Maps positions [B, U, 3] to channels [B, U, M]. A subclass writes ``propagate``.
+    """The base class of channels, which map the users' positions to ``h`` in ``y = h x + n``.
+
+    A subclass writes ``propagate``. If it knows more of itself, it may also write ``moved``,
+    ``paths`` and ``mean_gain``.
 
     Args:
-        array: The base station's array.
+        array: The base station's array, with M elements.
+
+    Call:
+        positions: [B, U, 3] in the site, in metres, for B drops of U users.
+        first_drop: The number of the first drop, for a random channel. None: its next drops.
+
+    Returns:
+        ``h`` [B, U, M], complex.
 
     Attributes:
         path_loss: Whether ``h`` has it. If so, ``Downlink`` wants a noise power in watts.
+
+    Example:
+        >>> import xlsim
+        >>> class Rayleigh(xlsim.Channel):
+        ...     def propagate(self, positions, draws):
+        ...         shape = (positions.shape[1], self.array.num_elements)
+        ...         return draws.complex_normal("fading", shape)
+        >>> h = Rayleigh(xlsim.URA(4, 2, 3e9))([[[10, 0, 0], [20, 5, 0]]])
+        >>> tuple(h.shape)
+        (1, 2, 8)
     """
 
-    method, stream = "propagate", "channel "
+    method = "propagate"
+    stream = "channel "
     path_loss = False
-
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
-        # Each of these builds on those before it, and a parent's would ignore the new one.
-        for new, later in _BUILT_ON:
-            if new in vars(cls) and later not in vars(cls):
-                setattr(cls, later, getattr(Channel, later))
 
     def __init__(self, array: AntennaArray, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -72,85 +69,138 @@ class Channel(RandomPart):
 
         A random channel uses the next drops, or those numbered from ``first_drop``.
         """
-        positions = self._checked(positions)
-        draws = self._draws(ops.shape(positions)[0], first_drop)
+        placement = self._place_users(positions, first_drop)
+        positions = placement.positions
+        draws = Draws(self.seed, placement.drops, self.stream) if self.is_random else None
+        with placement.on_offer(positions):
+            h = self._invoke(self.propagate, positions, draws=draws)
         return tensors.shaped(
             f"the result of {type(self).__name__}.propagate",
-            self._invoke(self.propagate, positions, draws=draws),
+            h,
             self.complex_dtype,
             drops=positions.shape[0],
             users=positions.shape[1],
             elements=self.array.num_elements,
         )
 
-    def seeds(self) -> list[tuple[type, int]]:
-        """What its random numbers depend on. Two channels with one of these fade alike."""
-        parts = [x for name in ("scatterers", "visibility") if (x := getattr(self, name, None))]
-        return [(type(x), x.seed) for x in parts or [self]] if self.is_random else []
-
     def moved(self, positions: Any, shifts: Any, first_drop: Any = None) -> Tensor:
-        """The channel of users who were dropped at ``positions``, and have moved by ``shifts``."""
-        positions = tensors.as_positions(positions)
-        shifts = tensors.as_positions(shifts, positions, "shifts")
-        return self(positions + shifts, first_drop=first_drop)
+        """``h`` of users who were dropped at ``positions``, and have moved by ``shifts``."""
+        return self._links_behind("moved", positions, first_drop).response(shifts)
 
     def paths(self, positions: Any, velocities: Any = None, first_drop: Any = None) -> Paths:
         """The channel path by path, for users with ``velocities`` [B, U, 3] in m/s.
 
-        Unless a subclass knows better, all of ``h`` has the delay and Doppler of the direct path.
+        Of a new ``propagate`` only ``h`` is known, so all of that gets the delay and the Doppler
+        shift of the direct path.
         """
-        h = self(positions, first_drop=first_drop)
-        front = waves.spherical(self.array, self.array.to_local(tensors.as_positions(positions)))
-        direct = self._direct(h, front, self._local_velocities(velocities, h))
-        with_phase = ops.phasor(direct.length[:, :, 0] / self.array.wavelength, self.real_dtype)
-        coherent = ops.sum(ops.root(ops.abs2(ops.sum(h * with_phase, -1))))
-        if ops.can_read_values() and coherent < 0.99 * ops.sum(ops.root(ops.abs2(h))):
-            checks.warn(
-                f"{type(self).__name__} is not a line-of-sight channel, but all of it gets the "
-                "delay and Doppler of the direct path; define its paths() to give each its own"
-            )
-        return direct
+        return self._links_behind("paths", positions, first_drop).paths(velocities)
 
-    def antenna_paths(
-        self, antenna: Antenna, positions: Tensor, velocities: Any, first_drop: Any
-    ) -> Paths:
-        """``paths`` to one of several antennas that each user has."""
-        if antenna.slant is not None:
-            raise ValueError(
-                f"{type(self).__name__} knows no polarisation at the user; give user_array none"
-            )
-        return self.paths(positions + ops.convert(antenna.offset), velocities, first_drop)
+    def mean_gain(self, positions: Any, first_drop: Any = None) -> Tensor:
+        """[B, U] float64: ``sum over m of E|h[u, m]|^2``, by which users choose their cells.
 
-    def paths_over_time(
-        self, antenna: Antenna | None, positions: Any, velocities: Any, times: Tensor, first: Any
-    ) -> tuple[Tensor, Tensor]:
-        """Gains [B, U, paths, M, T or 1] at ``times`` [T], and the lengths, from drop ``first``."""
-        if antenna is not None:
-            gain, length, rate = self.antenna_paths(antenna, positions, velocities, first)
+        The mean is over the fast fading alone: path loss, shadowing, walls, patterns and visibility
+        regions are those of the drop. A new ``propagate`` that scales one built-in channel has that
+        one's mean, scaled alike. For any other it is the power of the drawn ``h``.
+        """
+        return self._links_behind("mean_gain", positions, first_drop).mean_gain()
+
+    @ops.entry
+    def links(self, positions: Any, key: Any = None, *, dropped_at: Any = None) -> Links:
+        """Fix all that is random in some drops. This is how the rest of xlsim asks a channel.
+
+        Args:
+            positions: [B, U, 3] in the site, in metres.
+            key: A ``Key``, of which only the drop counts; the number of the first drop; the number
+                of each, [B]; or None for the next drops.
+            dropped_at: [B, U, 3]: the users' true places, if ``positions`` are their images under
+                wrap-around. A network must give them, so that all cells agree on who is indoors.
+        """
+        placement = self._place_users(positions, key, dropped_at, must_number=True)
+        subclasses = _unknown_classes(self)
+        if overrides.first_written(subclasses):
+            links = Links(self, placement)
         else:
-            gain, length, rate = self.paths(positions, velocities)
-        if rate is None:
-            return gain[..., None], length
-        doppler = -ops.cast(rate, "float64") / self.array.wavelength
-        return gain[..., None] * ops.phasor(doppler[..., None] * times, self.real_dtype), length
+            links = self._known_links(placement)
+        written = [x for x in overrides.METHODS if overrides.first_written(subclasses, x) == x]
+        return overrides.OverriddenLinks(links, written) if written else links
 
-    def _checked(self, positions: Any) -> Tensor:
-        positions = tensors.as_positions(positions)
-        valid = tensors.require_finite("positions", positions)
-        if ops.can_read_values() and (cause := misplacement(self.array, ops.to_numpy(positions))):
-            checks.warn(cause)
-        return ops.set_nan(positions, valid)
+    def seeds(self) -> list[tuple[type, int]]:
+        """What its random numbers depend on, and those of any channels within it.
 
-    def _local_velocities(self, velocities: Any, like: Tensor) -> Tensor | None:
-        if velocities is None:
-            return None
-        velocities = tensors.as_positions(velocities, like, "velocities")
-        valid = tensors.require_finite("velocities", velocities)
-        return self.array.turned(ops.set_nan(velocities, valid))
+        Two channels that share one of these pairs fade alike.
+        """
+        pairs = [pair for channel in _channels_of(self) for pair in channel._own_seeds()]
+        return list(dict.fromkeys(pairs))
 
-    def _direct(self, h: Tensor, front: waves.Wavefront, velocities: Tensor | None) -> Paths:
-        """The one path along ``front``, with the gains ``h``."""
-        rate = None
-        if velocities is not None:
-            rate = front.flatten(waves.path_rate(front, velocities), self.array)[:, :, None]
-        return Paths(h[:, :, None], front.flatten(front.path_length, self.array)[:, :, None], rate)
+    def holds_known_fading(self) -> bool:
+        """Whether it, or a channel within it, has fast fading whose mean power is known."""
+        return any(channel._has_known_fading() for channel in _channels_of(self))
+
+    # What a channel with links of its own replaces
+
+    def _known_links(self, placement: Placement) -> Links:
+        """The links of this class's own ``propagate``, whatever a subclass has written."""
+        return Links(self, placement)
+
+    def _own_seeds(self) -> list[tuple[type, int]]:
+        return [(type(self), self.seed)] if self.is_random else []
+
+    def _has_known_fading(self) -> bool:
+        return False
+
+    # Making links
+
+    @ops.entry
+    def _links_behind(self, method: str, positions: Any, first_drop: Any) -> Links:
+        """The links from which this class's ``method`` answers.
+
+        A subclass that wrote the method gets here through ``super()``. It expects the answer of
+        the classes above it, and must not be asked again.
+        """
+        placement = self._place_users(positions, first_drop, must_number=True)
+        if overrides.first_written(reversed(_unknown_classes(self)), method) == "propagate":
+            return Links(self, placement)
+        return self._known_links(placement)
+
+    def _place_users(
+        self, positions: Any, key: Any, dropped_at: Any = None, must_number: bool = False
+    ) -> Placement:
+        """Check the positions, and number their drops.
+
+        A channel within another takes what it is not told from the outer one. If only the inner
+        one is random, and no numbers are given, it is left to count its drops unless
+        ``must_number``.
+        """
+        positions = checked_positions(self.array, positions)
+        outer = Placement.of_outer_channel(positions)
+        if dropped_at is None:
+            dropped_at = outer.dropped_at
+        else:
+            dropped_at = tensors.as_positions(dropped_at, positions, "dropped_at")
+
+        first_drop = key.drop if isinstance(key, Key) else key
+        drops = outer.drops if first_drop is None else None
+        if drops is None and (self.is_random or must_number or first_drop is not None):
+            drops = self._number_drops(ops.shape(positions)[0], first_drop)
+        return Placement(positions, dropped_at, drops, first_drop)
+
+    def _number_drops(self, batch_size: Any, first_drop: Any) -> Tensor | None:
+        """[B] int64, by the count of this channel or else of the first random one within it."""
+        for channel in _channels_of(self):
+            if (draws := channel._draws(batch_size, first_drop)) is not None:
+                return draws.drops
+        return None
+
+    def _placement_in_propagate(self, positions: Tensor, draws: Draws | None) -> Placement:
+        dropped_at = Placement.of_outer_channel(positions).dropped_at
+        return Placement(positions, dropped_at, None if draws is None else draws.drops)
+
+
+def _channels_of(channel: Channel) -> list[Channel]:
+    """A channel, and the channels within it."""
+    return [channel, *(layer for layer in inside(channel) if isinstance(layer, Channel))]
+
+
+def _unknown_classes(channel: Channel) -> list[type]:
+    """A channel's classes below the one that writes ``_known_links``, the most derived first."""
+    return list(itertools.takewhile(lambda x: "_known_links" not in vars(x), type(channel).mro()))

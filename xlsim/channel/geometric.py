@@ -1,22 +1,21 @@
 """The channels that follow from geometry: spherical and plane waves, with point scatterers."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Annotated, Any
 
-from xlsim.channel import gains, polarization, waves
-from xlsim.channel.base import Channel, Paths
-from xlsim.channel.polarization import Antenna
-from xlsim.channel.scatterers import Scatterers, bounces, direct_share, place, polarized_bounces
-from xlsim.channel.visibility import VisibilityRegions, visible
-from xlsim.core import checks, ops
+from xlsim.channel import gains, waves
+from xlsim.channel.base import Channel
+from xlsim.channel.geometric_links import GeometricLinks
+from xlsim.channel.links import Links, Placement
+from xlsim.channel.scatterers import Scatterers
+from xlsim.channel.visibility import VisibilityRegions
+from xlsim.core import checks
 from xlsim.core.layer import saveable
 from xlsim.core.ops import Tensor
 from xlsim.core.randomness import Draws
 from xlsim.core.settings import Choice, Flag, Number
 from xlsim.core.traits import Traits
-from xlsim.geometry.angles import coordinates, length
 from xlsim.geometry.base import AntennaArray
 
 saveable(Scatterers)
@@ -38,145 +37,83 @@ class GeometricChannel(Channel):
         user_slant: Annotated[float, Number("deg", at_least=-180, at_most=180)] = 0.0,
         **kwargs: Any,
     ) -> None:
+        # These come first, since the base class asks whether the channel is random.
         self.visibility = checks.instance("visibility", visibility, VisibilityRegions, True)
         self.scatterers = checks.instance("scatterers", scatterers, Scatterers, True)
         super().__init__(array, **kwargs)
-        self.path_loss, self.pattern, self.user_slant = path_loss, pattern, user_slant
+        self.path_loss = path_loss
+        self.pattern = pattern
+        self.user_slant = user_slant
         if user_slant and not array.slants:
             raise ValueError(f"user_slant={user_slant:g} needs an array with a polarization")
+        if array.slants:  # a user's antenna is upright in the site, however the array is turned
+            self.traits = dataclasses.replace(self.traits, pose_independent=False)
 
     @property
     def is_random(self) -> bool:
-        is_extended = type(self).propagate is not GeometricChannel.propagate
-        return bool(self.visibility or self.scatterers or (is_extended and super().is_random))
+        """Whether it has scatterers or visibility regions, or a subclass names ``draws``."""
+        if self.visibility or self.scatterers:
+            return True
+        return type(self).propagate is not GeometricChannel.propagate and super().is_random
 
     def propagate(self, positions: Tensor, draws: Draws | None = None) -> Tensor:
-        antenna = Antenna(slant=self.user_slant)
-        positions, drops = self._prepare(positions, draws)
-        front = self.wavefront(self.array, positions)
-        scalar = self._respond(front)
-        h = self._coupled(scalar, front, antenna)
-        if self.scatterers:
-            _, _, ports = self._scatter(scalar, positions, drops, antenna)
-            scattered = [ops.matmul(coefficients, responses) for coefficients, responses in ports]
-            h = sum(scattered, math.sqrt(direct_share(self.scatterers)) * h)
-        if self.visibility:
-            h = ops.keep(h, visible(self.visibility, self.array, drops, h.shape[1]))
-        return h
-
-    def paths(self, positions: Any, velocities: Any = None, first_drop: Any = None) -> Paths:
-        """The same channel path by path, for users with ``velocities`` [B, U, 3] in m/s."""
-        return GeometricChannel.antenna_paths(self, Antenna(), positions, velocities, first_drop)
-
-    def antenna_paths(
-        self, antenna: Antenna, positions: Any, velocities: Any, first_drop: Any
-    ) -> Paths:
-        if antenna.slant is None:
-            antenna = dataclasses.replace(antenna, slant=self.user_slant)
-        elif not self.array.slants:
-            raise ValueError("user_array has a polarization, so the channel's array needs one too")
-        positions = self._checked(positions)
-        velocities = self._local_velocities(velocities, positions)
-        draws = self._draws(ops.shape(positions)[0], first_drop)
-        positions, drops = self._prepare(positions, draws)
-        aside = None if antenna.offset is None else ops.convert(self.array.turned(antenna.offset))
-        front = self.wavefront(self.array, positions, aside)
-        scalar = self._respond(front)
-        direct = math.sqrt(direct_share(self.scatterers)) * self._coupled(scalar, front, antenna)
-        gain, lengths, rate = self._direct(direct, front, velocities)
-        if self.scatterers:
-            positions = positions if aside is None else positions + aside
-            front, legs, ports = self._scatter(scalar, positions, drops, antenna)
-            first, *rest = (weights[..., None] * responses[:, None] for weights, responses in ports)
-            gain = ops.concatenate([gain, sum(rest, first)], 2)
-            bent = front.flatten(front.path_length, self.array)[:, None] + length(legs)[..., None]
-            lengths = ops.concatenate([lengths, bent], 2)
-            if rate is not None:
-                along = ops.sum(legs * velocities[:, :, None], -1)
-                along = ops.broadcast_to(ops.ratio(along, length(legs))[..., None], ops.shape(bent))
-                rate = ops.concatenate([rate, along], 2)
-        if self.visibility:
-            seen = visible(self.visibility, self.array, drops, gain.shape[1])
-            gain = ops.keep(gain, seen[:, :, None])
-        return Paths(gain, lengths, rate)
-
-    def _needs_direction(self) -> bool:
-        return self.path_loss or self.pattern != "isotropic" or bool(self.array.slants)
-
-    def _prepare(self, positions: Tensor, draws: Draws | None) -> tuple[Tensor, Tensor]:
-        """The checked positions in the array's frame, and the numbers of their drops."""
         if draws is None and (self.visibility or self.scatterers):
             raise ValueError(
                 f"{type(self).__name__} has random parts, so its propagate must name draws and "
                 "pass them on: super().propagate(positions, draws)"
             )
-        positions = self.array.to_local(positions)
-        distance, limit = length(positions), waves.MAX_WAVELENGTHS * self.array.wavelength
-        rule = f"a user's range must be at most {limit:.3g} m, where float64 loses the phase"
-        valid = ops.require(distance <= limit, rule, distance)
-        if self._needs_direction():
-            gap = waves.clearance(self.array, positions)
-            valid &= ops.require(gap > 0, "a user's distance from the panel must be above 0", gap)
-        return ops.set_nan(positions, valid), draws and draws.drops
+        links = self._known_links(self._placement_in_propagate(positions, draws))
+        return links.response_for_propagate()
 
-    def _respond(self, front: waves.Wavefront) -> Tensor:
-        """[B, N, M]: ``sqrt(gain) exp(-j 2 pi r / wavelength)``, before any polarisation."""
-        h = front.phasor(self.array.wavelength, self.real_dtype)
-        laws = [gains.free_space if self.path_loss else None, gains.PATTERNS[self.pattern]]
-        seen = gains.seen_by_elements(self.array, front.vector) if laws[1] else front.vector
-        if any(laws):
-            *vector, distance = (ops.cast(x, self.real_dtype) for x in (*seen, front.distance))
-            factors = (law(self.array, tuple(vector), distance) for law in laws if law)
-            h = ops.scale(h, ops.root(math.prod(factors)))
-        return front.flatten(h, self.array)
+    def needs_direction(self) -> bool:
+        """Whether ``h`` is undefined for a user that stands on the panel."""
+        return self.path_loss or self.pattern != "isotropic" or bool(self.array.slants)
 
-    def _coupled(self, h: Tensor, front: waves.Wavefront, antenna: Antenna) -> Tensor:
-        """What a user's antenna takes of the waves ``h`` along ``front``."""
-        if not self.array.slants:
-            return h
-        return self._along(h, front, polarization.user_field(self.array, antenna, front.vector))
+    def _known_links(self, placement: Placement) -> Links:
+        return GeometricLinks(self, placement)
 
-    def _along(self, h: Tensor, front: waves.Wavefront, field: waves.Vector) -> Tensor:
-        """The part of each port's wave that is polarised along ``field``."""
-        ports = polarization.element_fields(self.array, front, self.pattern == "aperture")
-        shares = front.join([front.filled(waves.dot(port, field)) for port in ports])
-        return ops.scale(h, ops.cast(shares, self.real_dtype))
+    def _own_seeds(self) -> list[tuple[type, int]]:
+        parts = [part for part in (self.scatterers, self.visibility) if part]
+        return [(type(part), part.seed) for part in parts] or super()._own_seeds()
 
-    def _scatter(
-        self, direct: Tensor, positions: Tensor, drops: Tensor, antenna: Antenna
-    ) -> tuple[waves.Wavefront, Tensor, list[tuple[Tensor, Tensor]]]:
-        """The scatterers' wavefront, their legs [B, U, S, 3] to the users, and their channel.
-
-        That is a sum of products of coefficients [B, U, S] and responses [B, S, M]: one, or one for
-        each polarisation that a scatterer receives.
-        """
-        points = place(self.scatterers, drops)
-        front = self.wavefront(self.array, points)
-        legs = positions[:, :, None] - points[:, None]
-        strength = ops.root(ops.sum(ops.abs2(direct), -1, keepdims=True))
-        responses = ops.normalise(self._respond(front))
-        drawn = self.scatterers, drops, legs, self.array.wavelength, self.real_dtype
-        if not self.array.slants:
-            return front, legs, [(ops.scale(bounces(*drawn), strength), responses)]
-        site, leaving = self.array.rotation.T, coordinates(legs)
-        field = polarization.user_field(self.array, antenna, leaving)
-        taken = [waves.dot(field, x) for x in polarization.sphere_axes(site, leaving)]
-        arriving = polarization.sphere_axes(site, front.vector)
-        pairs = zip(polarized_bounces(taken, *drawn), arriving, strict=True)
-        ports = [(ops.scale(x, strength), self._along(responses, front, y)) for x, y in pairs]
-        return front, legs, ports
+    def _has_known_fading(self) -> bool:
+        return self.scatterers is not None
 
 
 class NearFieldChannel(GeometricChannel):
-    """The spherical-wave channel ``h[u, m] = sqrt(gain) exp(-j 2 pi r[u, m] / wavelength)``.
+    """The spherical-wave channel, which holds at any distance from the array.
+
+        h[u, m] = sqrt(gain[u, m]) exp(-j 2 pi r[u, m] / wavelength)
+
+    ``r[u, m]`` is the exact distance from element m to user u, in float64 at every precision. The
+    gain is 1, or the product of the free-space loss and the element's pattern.
 
     Args:
-        array: The base station's array.
+        array: The base station's array, with M elements.
         path_loss: Whether each element has the free-space gain ``(wavelength / (4 pi r))^2``.
         pattern: Of an element: "isotropic", "aperture" (projected area) or "38.901".
         visibility: Which part of the array each user sees. None: all of it.
         scatterers: Paths beside the direct one. None: line of sight only.
-        user_slant: For a polarised array: the slant of a user's antenna from the site's vertical.
+        user_slant: For a polarised array: the slant of a user's antenna from the site's vertical,
+            in degrees.
+
+    Call:
+        positions: [B, U, 3] in the site, in metres.
+        first_drop: The number of the first drop, for the random parts. None: the next drops.
+
+    Returns:
+        ``h`` [B, U, M], complex.
+
+    Reference:
+        L. N. Ribeiro, S. Schwarz and M. Haardt, "Low-Complexity Zero-Forcing Precoding for XL-MIMO
+        Transmissions", EUSIPCO 2021, arXiv:2103.00971.
+
+    Example:
+        >>> import numpy as np, xlsim
+        >>> channel = xlsim.NearFieldChannel(xlsim.URA(4, 2, 3e9), path_loss=True)
+        >>> h = xlsim.to_numpy(channel([[[100, 0, 0]]]))
+        >>> h.shape, round(float(20 * np.log10(abs(h[0, 0, 0]))), 1)
+        ((1, 1, 8), -82.0)
     """
 
     traits = Traits(rows_independent=True, pose_independent=True)
@@ -185,14 +122,25 @@ class NearFieldChannel(GeometricChannel):
 
 
 class PlaneWaveChannel(GeometricChannel):
-    """The far limit of ``NearFieldChannel``, with the same arguments.
+    """The far limit of ``NearFieldChannel``, with the same arguments, call and result.
 
-    The path to element ``p`` is ``r - direction . p`` long; the gain is that of the centre.
+        h[u, m] = sqrt(gain[u]) exp(-j 2 pi (r[u] - e[u] . p[m]) / wavelength)
+
+    User u stands ``r[u]`` from the array's centre, along the unit vector ``e[u]``, and element m at
+    ``p[m]``. All elements have the gain of the centre. It holds beyond the array's
+    ``fraunhofer_distance``.
+
+    Example:
+        >>> import numpy as np, xlsim
+        >>> channel = xlsim.PlaneWaveChannel(xlsim.URA(2, 1, 3e9))
+        >>> h = xlsim.to_numpy(channel([[[3**0.5, 1, 0]]]))[0, 0]  # 30 degrees off broadside
+        >>> round(float(np.angle(h[1] / h[0], deg=True)))
+        90
     """
 
     traits = Traits(rows_independent=True, pose_independent=True)
 
     wavefront = staticmethod(waves.plane)
 
-    def _needs_direction(self) -> bool:
+    def needs_direction(self) -> bool:
         return True

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from xlsim.channel.base import Channel
+from xlsim.channel.links import Links, Placement
+from xlsim.channel.overrides import OverriddenLinks
 from xlsim.channel.polarization import antennas_of
 from xlsim.core import checks, ops
 from xlsim.core.ops import Tensor
@@ -93,13 +95,8 @@ class ChannelModel(phy.channel.ChannelModel):
         self, channel: Any, positions: Tensor, velocities: Tensor | None, times: Tensor
     ) -> tuple[Tensor, Tensor]:
         """One transmitter's gains [B, U, A, 1, M, P, T or 1], and its lengths without that axis."""
-        first = None
-        if self._antennas and getattr(channel, "is_random", False):  # they share their drop
-            first = channel.counter(ops.shape(positions)[0])[0]
-        # A layer that only has paths() serves too.
-        over_time = getattr(type(channel), "paths_over_time", Channel.paths_over_time)
-        antennas = self._antennas or [None]
-        each = [over_time(channel, x, positions, velocities, times, first) for x in antennas]
+        links = _links_of(channel, positions)
+        each = [links.paths_over_time(times, velocities, x) for x in self._antennas or [None]]
 
         def arranged(parts: tuple[Tensor, ...]) -> Tensor:
             x = parts[0] if len(parts) == 1 else ops.concatenate(parts, 2)
@@ -134,6 +131,13 @@ class ChannelModel(phy.channel.ChannelModel):
                 f"or make sure that l_max is at least {math.ceil(steps) + _SPARE_TAPS}.",
                 stacklevel=3,
             )
+
+
+def _links_of(channel: Any, positions: Tensor) -> Links:
+    """The links of the next drops. Any layer that has ``paths`` serves as a channel here."""
+    if isinstance(channel, Channel):
+        return channel.links(positions)
+    return OverriddenLinks(Links(channel, Placement(positions, positions, None)), ["paths"])
 
 
 def _checked_channels(channel: Any) -> list[Any]:

@@ -1,11 +1,13 @@
-"""Sum rays on the elements of an array, a few links at a time: step 11 of TR 38.901.
+"""Sum rays on the elements of an array, a few links at a time: step 11 of TR 38.901, clause 7.5.
 
-Rays times elements are the cost of this channel. They are held for one piece only.
+Shapes: L links, T times, P taps, R rays in a tap, N places of the array with Q ports each, and
+M = Q N elements. Rays times places are the cost of this channel, so they are held for only one
+piece of the links at a time.
 """
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,134 +19,250 @@ from xlsim.core.ops import Tensor
 from xlsim.geometry.angles import coordinates
 from xlsim.geometry.base import AntennaArray
 
-_PIECE_ENTRIES = 1_600_000  # rays times elements
-_WORTH_COMPILING = 4_000_000
-_ROLL_OFF = 13  # table 7.6.14.1.2-3
+_PIECE_ENTRIES = 1_600_000  # rays times places
+_WORTH_COMPILING = 4_000_000  # likewise, of all pieces together
+_ROLL_OFF = 13  # of a cluster's power outside its region, table 7.6.14.1.2-3
+_TINY = 1e-12  # keeps a root real where a ray's source lies on an element
 
 
-def on_array(
-    array: AntennaArray, taps: Taps, received: np.ndarray, pattern: str, dtype: str, apart: bool
-) -> Tensor:
-    """[L, T, P or 1, M]: the coefficients of each tap if ``apart``, else their sum.
+class _AlikeElements(NamedTuple):
+    """Places whose elements are turned and slanted alike, so that a ray has one field on all."""
 
-    Args:
-        received: [L, T, P, R, 2]: what the user gets at T times of a field along theta or phi.
-    """
-    places = ops.convert(getattr(array, "offsets", array.places), "float64") / array.wavelength
-    outline = ops.to_numpy(places)[:, 1:]
-    size = np.ptp(outline, axis=0)
-    shares = np.divide(outline - outline.min(0), size, out=0 * outline, where=size > 0)
-    leaving = array.turned(taps.leaving)
-    links = leaving, array.wavelength / taps.source, taps.regions
-    found, order = [], []
-    for members, axes, slants in _kinds(array):
-        fields = _fields(array, leaving, axes, slants, pattern)
-        weights = np.einsum("ltpra,qlpra->ltqpr", received, fields)
-        weights = weights.reshape(len(weights), -1, *weights.shape[3:])
-        elements = ops.take(places, members, 0), shares[members], size
-        found.append(_in_pieces((weights.real, weights.imag, *links), elements, dtype, apart))
-        order.append(members)
-    h = found[0]
-    if len(found) > 1:
-        h = ops.take(ops.concatenate(found, -1), np.argsort(np.concatenate(order)), -1)
-    h = ops.reshape(h, (*received.shape[:2], -1, *h.shape[2:]))
-    return ops.reshape(ops.swapaxes(h, 2, 3), (*received.shape[:2], -1, array.num_elements))
+    indices: np.ndarray  # [N] into the array's places
+    axes: np.ndarray  # [3, 3]: front, side and up as columns
+    slants: np.ndarray  # [Q] in degrees
+
+
+class _Places(NamedTuple):
+    """Places of the array, in its frame. Lengths are in wavelengths."""
+
+    points: Tensor  # [N, 3]
+    shares: Tensor  # [N, 2]: how far along the array's width and height each lies, from 0 to 1
+    size: Tensor  # [2]: that width and height
+
+    @classmethod
+    def of(cls, array: AntennaArray, indices: np.ndarray, dtype: str) -> "_Places":
+        points = ops.convert(getattr(array, "offsets", array.places), "float64") / array.wavelength
+        outline = ops.to_numpy(points)[:, 1:]
+        size = np.ptp(outline, axis=0)
+        from_corner = outline - outline.min(axis=0)
+        shares = np.divide(from_corner, size, out=np.zeros_like(outline), where=size > 0)
+        return cls(
+            points=ops.convert(ops.take(points, indices, 0), dtype),
+            shares=ops.convert(shares[indices], dtype),
+            size=ops.convert(size, dtype),
+        )
+
+
+class _WeightedRays(NamedTuple):
+    """The rays of some links as the array sends them, with K = T Q sets of complex weights."""
+
+    real: Any  # [L, K, P, R]
+    imag: Any  # [L, K, P, R]
+    leaving: Any  # [L, P, R, 3], in the array's frame
+    nearness: Any  # [L, P, R]: wavelength / d1, which is 0 for a plane wave
+    regions: Any  # [L, P, 2]
 
 
 def at_user(taps: Taps, antenna: Antenna, shifts: np.ndarray, wavelength: float) -> np.ndarray:
-    """[L, T, P, R, 2]: ``received`` for an antenna that is ``shifts`` [L, T, 3] from its user."""
-    field = _components(np.eye(3), antenna.axes, taps.arriving, antenna.slant or 0.0, False)
+    """[L, T, P, R, 2]: what an antenna receives of a ray that is sent along theta, and along phi.
+
+    The antenna stands ``shifts`` [L, T, 3] from where its user was dropped.
+    """
+    received = _through_coupling(_user_field(taps, antenna), taps.coupling)
     turns = np.einsum("ltx,lprx->ltpr", shifts / wavelength, taps.arriving)
-    taken = field[..., :1] * taps.coupling[..., 0, :] + field[..., 1:] * taps.coupling[..., 1, :]
-    return taken[:, None] * np.exp(2j * np.pi * turns)[..., None]
+    return received[:, None] * np.exp(2j * np.pi * turns)[..., None]
 
 
-def _kinds(array: AntennaArray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """The places whose elements are turned and slanted alike, with those axes and slants."""
-    count = array.num_places
-    axes = np.broadcast_to(array.element_axes, (count, 3, 3)).reshape(count, 9)
-    slants = np.stack([np.broadcast_to(x, count) for x in array.slants or [0.0]], axis=1)
-    rows = np.hstack([axes, slants])
-    kinds, labels = np.unique(rows, axis=0, return_inverse=True)
-    for label, kind in enumerate(kinds):
-        yield np.flatnonzero(labels == label), kind[:9].reshape(3, 3), kind[9:]
+def on_array(
+    array: AntennaArray,
+    taps: Taps,
+    received: np.ndarray,
+    pattern: str,
+    dtype: str,
+    tap_by_tap: bool,
+) -> Tensor:
+    """[L, T, P, M]: the coefficients of each tap. Unless ``tap_by_tap`` their sum, with P = 1.
+
+    Args:
+        received: As from ``at_user``.
+    """
+    num_links, num_times = received.shape[:2]
+    leaving = array.turned(taps.leaving)
+    nearness = array.wavelength / taps.source
+    groups = list(_alike_elements(array))
+    sums = []
+    for group in groups:
+        fields = _element_fields(array, leaving, group, pattern)
+        weights = np.einsum("ltpra,qlpra->ltqpr", received, fields)
+        weights = weights.reshape(num_links, -1, *weights.shape[3:])
+        rays = _WeightedRays(weights.real, weights.imag, leaving, nearness, taps.regions)
+        sums.append(_sum_in_pieces(rays, _Places.of(array, group.indices, dtype), tap_by_tap))
+
+    h = sums[0]  # [L, T Q, P, N]
+    if len(groups) > 1:
+        order = np.argsort(np.concatenate([group.indices for group in groups]))
+        h = ops.take(ops.concatenate(sums, -1), order, -1)
+    by_port = ops.reshape(h, (num_links, num_times, -1, *h.shape[2:]))
+    return ops.reshape(ops.swapaxes(by_port, 2, 3), (num_links, num_times, -1, array.num_elements))
 
 
-def _fields(
-    array: AntennaArray, leaving: np.ndarray, axes: np.ndarray, slants: np.ndarray, pattern: str
+def mean_power(
+    array: AntennaArray, taps: Taps, antenna: Antenna, pattern: str, dtype: str
 ) -> np.ndarray:
-    """[ports, L, P, R, 2]: an element's field along the site's theta and phi."""
-    slants = slants[:, None, None, None]
-    fields = _components(array.rotation.T, axes, leaving, slants, pattern == "aperture")
+    """[L]: the power of ``on_array``, summed over the elements, in the mean over step 10's phases.
+
+    Those phases are independent for each ray and each entry of its coupling, so powers add. Only
+    the entries of the direct path add as amplitudes.
+    """
+    user_field = _user_field(taps, antenna)
+    scattered = _through_coupling(user_field[:, 1:] ** 2, abs(taps.coupling[:, 1:]) ** 2)
+    direct = _through_coupling(user_field[:, 0, 0], taps.coupling[:, 0, 0])
+    leaving = array.turned(taps.leaving)
+    total = np.zeros(len(leaving))
+    for group in _alike_elements(array):
+        fields = _element_fields(array, leaving, group, pattern)
+        of_direct = np.sum(abs(np.einsum("la,qla->ql", direct, fields[:, :, 0, 0])) ** 2, axis=0)
+        of_clusters = np.einsum("lpra,qlpra->lp", scattered, fields[:, :, 1:] ** 2)
+        of_taps = np.concatenate([of_direct[:, None], of_clusters], axis=1)
+        places = _Places.of(array, group.indices, dtype)
+        total += np.sum(of_taps * _places_reached(taps.regions, places), axis=1)
+    return total
+
+
+# Fields
+
+
+def _alike_elements(array: AntennaArray) -> Iterator[_AlikeElements]:
+    count = array.num_places
+    axes = np.broadcast_to(array.element_axes, (count, 3, 3))
+    slants = np.stack([np.broadcast_to(port, count) for port in array.slants or [0.0]], axis=1)
+    descriptions = np.hstack([axes.reshape(count, -1), slants])
+    _, firsts, labels = np.unique(descriptions, axis=0, return_index=True, return_inverse=True)
+    for label, first in enumerate(firsts):
+        yield _AlikeElements(np.flatnonzero(labels == label), axes[first], slants[first])
+
+
+def _element_fields(
+    array: AntennaArray, leaving: np.ndarray, group: _AlikeElements, pattern: str
+) -> np.ndarray:
+    """[Q, L, P, R, 2]: the field of each port, with its pattern, along the site's theta and phi."""
+    slants = group.slants[:, None, None, None]
+    fields = _field(array.rotation.T, group.axes, leaving, slants, pattern == "aperture")
     if law := gains.PATTERNS[pattern]:
-        gain = law(array, coordinates(ops.convert(leaving @ axes)), ops.convert(1.0))
+        gain = law(array, coordinates(ops.convert(leaving @ group.axes)), ops.convert(1.0))
         fields = fields * np.sqrt(ops.to_numpy(gain))[..., None]
     return fields
 
 
-def _components(
-    site: np.ndarray, axes: np.ndarray, along: np.ndarray, slant: Any, is_aperture: bool
+def _user_field(taps: Taps, antenna: Antenna) -> np.ndarray:
+    """[L, P, R, 2]: the field of a user's antenna along the site's theta and phi."""
+    return _field(np.eye(3), antenna.axes, taps.arriving, antenna.slant or 0.0, is_aperture=False)
+
+
+def _field(
+    site_axes: np.ndarray, axes: np.ndarray, directions: np.ndarray, slant: Any, is_aperture: bool
 ) -> np.ndarray:
-    """[..., 2]: the field of an antenna with some ``axes``, on the sphere of the ``site``'s."""
-    vector = coordinates(ops.convert(along))
-    basis = polarization.sphere_axes(site, vector)
-    own = basis if np.array_equal(site, axes) else polarization.sphere_axes(axes, vector)
-    field = polarization.slanted(*(polarization.aperture_axes(axes) if is_aperture else own), slant)
-    return np.stack([ops.to_numpy(waves.dot(field, x)) for x in basis], axis=-1)
+    """[..., 2]: the unit field of an antenna with some ``axes``, along the site's theta and phi."""
+    vector = coordinates(ops.convert(directions))
+    site_basis = polarization.sphere_axes(site_axes, vector)
+    if is_aperture:
+        own_basis = polarization.aperture_axes(axes)
+    elif np.array_equal(site_axes, axes):
+        own_basis = site_basis
+    else:
+        own_basis = polarization.sphere_axes(axes, vector)
+    field = polarization.slanted(*own_basis, slant)
+    return np.stack([ops.to_numpy(waves.dot(field, axis)) for axis in site_basis], axis=-1)
 
 
-def _in_pieces(
-    links: tuple[Any, ...], elements: tuple[Any, ...], dtype: str, apart: bool
-) -> Tensor:
-    count, entries = len(links[0]), links[3][0].size * elements[0].shape[0]
-    size = min(max(1, _PIECE_ENTRIES // entries), count)
-    function: Any = _fast_sum if count * entries > _WORTH_COMPILING else _sum
-    links, elements = (
-        tuple(x.astype(dtype) for x in links),
-        tuple(ops.convert(x, dtype) for x in elements),
-    )
-    pieces = np.minimum(np.arange(size * math.ceil(count / size)), count - 1).reshape(-1, size)
-    found = [function(*(ops.convert(x[rows]) for x in links), *elements, apart) for rows in pieces]
-    return ops.concatenate(found, 0)[:count]
+def _through_coupling(field: np.ndarray, coupling: np.ndarray) -> np.ndarray:
+    """``field^T coupling``, for [..., 2] and [..., 2, 2]."""
+    return field[..., :1] * coupling[..., 0, :] + field[..., 1:] * coupling[..., 1, :]
 
 
-def _sum(
-    real: Tensor,
-    imag: Tensor,
-    leaving: Tensor,
-    nearness: Tensor,
-    regions: Tensor,
-    places: Tensor,
-    shares: Tensor,
-    size: Tensor,
-    apart: bool,
-) -> Tensor:
-    """[L, K, P or 1, N]: the rays' waves on N ``places``, with K sets of weights [L, K, P, R].
+# Sums over rays and places
 
-    Lengths are in wavelengths, and ``nearness`` is ``1 / d1``. The lead ``d1 - |d1 e - p|`` of
-    equation 7.6-47 is written so that nothing large cancels, and a nearness of 0 is a plane wave.
+
+def _sum_in_pieces(rays: _WeightedRays, places: _Places, tap_by_tap: bool) -> Tensor:
+    """``_sum``, for a few links at a time."""
+    num_links = len(rays.nearness)
+    entries_per_link = rays.nearness[0].size * places.points.shape[0]
+    piece_size = min(max(1, _PIECE_ENTRIES // entries_per_link), num_links)
+    sum_piece: Any = _compiled_sum if num_links * entries_per_link > _WORTH_COMPILING else _sum
+    fields = [field.astype(ops.dtype(places.points)) for field in rays]
+    sums = []
+    for start in range(0, num_links, piece_size):
+        # The last piece is filled up with the last link, so that only one shape is compiled.
+        rows = np.minimum(np.arange(start, start + piece_size), num_links - 1)
+        piece = _WeightedRays(*(ops.convert(field[rows]) for field in fields))
+        sums.append(sum_piece(piece, places, tap_by_tap))
+    return ops.concatenate(sums, 0)[:num_links]
+
+
+def _sum(rays: _WeightedRays, places: _Places, tap_by_tap: bool) -> Tensor:
+    """[L, K, P or 1, N]: ``sum over rays of weight sqrt(alpha) exp(j 2 pi lead)``."""
+    cos, sin = ops.circle(_lead(rays, places.points))
+
+    # (real + j imag) (cos + j sin), summed over the rays of a tap by two real matrix products
+    num_sets = rays.real.shape[1]
+    weights = ops.swapaxes(ops.concatenate([rays.real, rays.imag], 1), 1, 2)
+    times_cos = ops.swapaxes(ops.matmul(weights, cos), 1, 2)
+    times_sin = ops.swapaxes(ops.matmul(weights, sin), 1, 2)
+    visibility = _visibility(rays.regions, places)[:, None]
+    real = (times_cos[:, :num_sets] - times_sin[:, num_sets:]) * visibility
+    imag = (times_sin[:, :num_sets] + times_cos[:, num_sets:]) * visibility
+    if tap_by_tap:
+        return ops.complex(real, imag)
+    return ops.complex(ops.sum(real, 2, keepdims=True), ops.sum(imag, 2, keepdims=True))
+
+
+_compiled_sum = ops.kernel(_sum)
+
+
+def _lead(rays: _WeightedRays, points: Tensor) -> Tensor:
+    """[L, P, R, N]: ``d1 - |d1 e - p|`` of equation 7.6-47, for a ray along e and a place p.
+
+    It is written so that nothing large cancels, and so that it holds for an infinite d1:
+
+        lead = excess / (1 + sqrt(1 - excess / d1)),    excess = 2 e . p - |p|^2 / d1
     """
-    sets = real.shape[1]
-    along = waves.dot(coordinates(leaving[..., None, :]), ops.materialise(*coordinates(places)))
-    lead = 2 * along - nearness[..., None] * ops.materialise(ops.sum(places * places, -1))[0]
-    lead = lead / (1 + ops.sqrt(ops.maximum(1 - nearness[..., None] * lead, 1e-12)))
-    cos, sin = ops.circle(lead)
-    weights = ops.swapaxes(ops.concatenate([real, imag], 1), 1, 2)
-    by_cos, by_sin = (ops.swapaxes(ops.matmul(weights, x), 1, 2) for x in (cos, sin))
-    seen = _visibility(regions, shares, size)[:, None]
-    parts = by_cos[:, :sets] - by_sin[:, sets:], by_sin[:, :sets] + by_cos[:, sets:]
-    return ops.complex(*(x * seen if apart else ops.sum(x * seen, 2, keepdims=True) for x in parts))
+    nearness = rays.nearness[..., None]
+    along = waves.dot(
+        coordinates(rays.leaving[..., None, :]), ops.materialise(*coordinates(points))
+    )
+    (squares,) = ops.materialise(ops.sum(points * points, -1))
+    excess = 2 * along - nearness * squares
+    return excess / (1 + ops.sqrt(ops.maximum(1 - nearness * excess, _TINY)))
 
 
-def _visibility(regions: Tensor, shares: Tensor, size: Tensor) -> Tensor:
-    """[L, P, N]: the root of the power factor of equation 7.6-58."""
-    beyond, hidden = 0, 0
+def _visibility(regions: Tensor, places: _Places) -> Tensor:
+    """[..., N]: ``sqrt(alpha)`` of equation 7.6-58, for ``regions`` [..., 2].
+
+    ``alpha = exp(-13 d / D)``, where d is the distance of a place from the region, and D that of
+    the array's farthest corner.
+    """
+    place_squared, corner_squared = 0, 0
     for axis in (0, 1):
-        region, share = regions[..., axis, None], shares[:, axis]
-        outside = ops.maximum(ops.where(region > 0, share, 1 - share) - ops.abs(region), 0.0)
-        beyond += (size[axis] * outside) ** 2
-        hidden += (size[axis] * (1 - ops.abs(region))) ** 2
-    return ops.materialise(ops.exp(-_ROLL_OFF / 2 * ops.sqrt(beyond) * ops.inverse_root(hidden)))[0]
+        region, share = regions[..., axis, None], places.shares[:, axis]
+        from_edge = ops.where(region > 0, share, 1 - share)
+        outside = ops.maximum(from_edge - ops.abs(region), 0.0)
+        place_squared += (places.size[axis] * outside) ** 2
+        corner_squared += (places.size[axis] * (1 - ops.abs(region))) ** 2
+    exponent = -_ROLL_OFF / 2 * ops.sqrt(place_squared) * ops.inverse_root(corner_squared)
+    return ops.materialise(ops.exp(exponent))[0]
 
 
-_fast_sum = ops.kernel(_sum)
+def _places_reached(regions: np.ndarray, places: _Places) -> np.ndarray:
+    """[L, P]: ``alpha`` summed over the places, for ``regions`` [L, P, 2]."""
+    num_places = places.points.shape[0]
+    is_limited = (regions != 1).any(axis=-1)
+    limited = regions[is_limited].astype(ops.dtype(places.points))
+    num_pieces = max(1, math.ceil(len(limited) * num_places / _PIECE_ENTRIES))
+    sums = [
+        ops.to_numpy(ops.sum(_visibility(ops.convert(piece), places) ** 2, -1))
+        for piece in np.array_split(limited, num_pieces)
+    ]
+    reached = np.full(is_limited.shape, float(num_places))
+    reached[is_limited] = np.concatenate(sums)
+    return reached

@@ -1,0 +1,207 @@
+"""The links of ``NearFieldChannel`` and ``PlaneWaveChannel``.
+
+With the Rician factor K, and S scatterers,
+
+    h[u] = visible[u] (sqrt(K / (K + 1)) direct[u] + sum over s of c[u, s] response[s])
+
+``response[s]`` is the wave from the array to scatterer s, with unit norm, and ``c[u, s]`` is
+Gaussian with the variance ``|direct[u]|^2 / ((K + 1) S)``. A polarised array has one such sum for
+each of the two polarisations in which a wave reaches a scatterer. All is in the array's frame.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+from xlsim.channel import gains, polarization, waves
+from xlsim.channel.links import Links, Placement, checked_positions, total_power
+from xlsim.channel.paths import Paths, direct_path
+from xlsim.channel.polarization import Antenna
+from xlsim.channel.scatterers import Bounces, direct_share
+from xlsim.channel.visibility import visible
+from xlsim.core import ops, tensors
+from xlsim.core.ops import Tensor
+from xlsim.geometry.angles import length
+
+
+class GeometricLinks(Links):
+    """Links whose scatterers and visibility regions stay as they are while the users move."""
+
+    def __init__(self, channel: Any, placement: Placement) -> None:
+        super().__init__(channel, placement)
+        self._dtype = channel.real_dtype
+        self._direct_share = direct_share(channel.scatterers)
+        num_users = self.positions.shape[1]
+        self._bounces: Any = None
+        if channel.scatterers:
+            self._bounces = Bounces(
+                channel.scatterers, self.array, placement.drops, num_users, self._dtype
+            )
+        self._is_visible = None
+        if channel.visibility:
+            self._is_visible = visible(channel.visibility, self.array, placement.drops, num_users)
+
+    @ops.entry
+    def response(self, shifts: Any = None) -> Tensor:
+        positions = self.positions
+        if shifts is not None:
+            shifts = tensors.as_positions(shifts, positions, "shifts")
+            positions = checked_positions(self.array, positions + shifts)
+        users = self._in_array_frame(positions)
+        antenna = self._with_slant(None)
+        front = self.channel.wavefront(self.array, users)
+        wave = self._wave(front)
+        h = self._received(wave, front, antenna)
+        if self._bounces:
+            h = math.sqrt(self._direct_share) * h
+            coefficients = self._coefficients(wave, self._bounces.legs(users), antenna)
+            responses = self._scatterer_responses(self._scatterer_front())
+            for coefficient, response in zip(coefficients, responses, strict=True):
+                h = h + ops.matmul(coefficient, response)
+        return h if self._is_visible is None else ops.keep(h, self._is_visible)
+
+    @ops.entry
+    def mean_gain(self, h: Tensor | None = None) -> Tensor:
+        if not self._bounces:
+            return total_power(self.response() if h is None else h)
+        users = self._in_array_frame(self.positions)
+        antenna = self._with_slant(None)
+        front = self.channel.wavefront(self.array, users)
+        wave = self._wave(front)
+
+        # E|h[u, m]|^2 = K / (K + 1) |direct[u, m]|^2 + sum_s E|c[u, s]|^2 |response[s, m]|^2
+        power = self._direct_share * ops.abs2(self._received(wave, front, antenna))
+        direct_power = ops.sum(ops.abs2(wave), -1, keepdims=True)
+        variances = self._bounces.variances(self._bounces.legs(users), antenna)
+        responses = self._scatterer_responses(self._scatterer_front())
+        for variance, response in zip(variances, responses, strict=True):
+            power = power + ops.matmul(direct_power * variance, ops.abs2(response))
+        if self._is_visible is not None:
+            power = ops.keep(power, self._is_visible)
+        return ops.sum(ops.cast(power, "float64"), -1)
+
+    @ops.entry
+    def paths(self, velocities: Any = None, antenna: Antenna | None = None) -> Paths:
+        """The direct path, and one through each scatterer."""
+        antenna = self._with_slant(antenna)
+        velocities = self._local_velocities(velocities)
+        users = self._in_array_frame(self.positions)
+        offset = None if antenna.offset is None else ops.convert(self.array.turned(antenna.offset))
+        front = self.channel.wavefront(self.array, users, offset)
+        wave = self._wave(front)
+        direct = math.sqrt(self._direct_share) * self._received(wave, front, antenna)
+        paths = direct_path(self.array, direct, front, velocities)
+        if self._bounces:
+            antennas = users if offset is None else users + offset
+            paths = _joined(paths, self._scattered_paths(wave, antennas, velocities, antenna))
+        if self._is_visible is None:
+            return paths
+        return paths._replace(gain=ops.keep(paths.gain, self._is_visible[:, :, None]))
+
+    # The direct wave
+
+    def _with_slant(self, antenna: Antenna | None) -> Antenna:
+        """A user's antenna. If it has no slant of its own, it gets the channel's."""
+        antenna = antenna or Antenna()
+        if antenna.slant is None:
+            return dataclasses.replace(antenna, slant=self.channel.user_slant)
+        if not self.array.slants:
+            raise ValueError("user_array has a polarization, so the channel's array needs one too")
+        return antenna
+
+    def _in_array_frame(self, positions: Tensor) -> Tensor:
+        """Positions of the site, checked to be neither too far from the array nor on it."""
+        users = self.array.to_local(positions)
+        distance = length(users)
+        limit = waves.MAX_WAVELENGTHS * self.array.wavelength
+        rule = f"a user's range must be at most {limit:.3g} m, where float64 loses the phase"
+        valid = ops.require(distance <= limit, rule, distance)
+        if self.channel.needs_direction():
+            gap = waves.clearance(self.array, users)
+            valid &= ops.require(gap > 0, "a user's distance from the panel must be above 0", gap)
+        return ops.set_nan(users, valid)
+
+    def _wave(self, front: waves.Wavefront) -> Tensor:
+        """[B, N, M]: ``sqrt(gain) exp(-j 2 pi r / wavelength)``, before any polarisation."""
+        wave = front.phasor(self.array.wavelength, self._dtype)
+        gain = self._power_gain(front)
+        if gain is not None:
+            wave = ops.scale(wave, ops.root(gain))
+        return front.flatten(wave, self.array)
+
+    def _power_gain(self, front: waves.Wavefront) -> Tensor | None:
+        """The free-space loss times the element's pattern. None if the channel has neither."""
+        laws = [gains.free_space] if self.channel.path_loss else []
+        vector = front.vector
+        if pattern := gains.PATTERNS[self.channel.pattern]:
+            laws.append(pattern)
+            vector = gains.seen_by_elements(self.array, vector)
+        if not laws:
+            return None
+        x, y, z = (ops.cast(component, self._dtype) for component in vector)
+        distance = ops.cast(front.distance, self._dtype)
+        return math.prod(law(self.array, (x, y, z), distance) for law in laws)
+
+    def _received(self, wave: Tensor, front: waves.Wavefront, antenna: Antenna) -> Tensor:
+        """What a user's antenna takes of the ``wave`` that each port sends along ``front``."""
+        if not self.array.slants:
+            return wave
+        field = polarization.user_field(self.array, antenna, front.vector)
+        return self._polarized_along(field, wave, front)
+
+    def _polarized_along(self, field: waves.Vector, wave: Tensor, front: waves.Wavefront) -> Tensor:
+        """The part of each port's ``wave`` that is polarised along ``field``."""
+        is_aperture = self.channel.pattern == "aperture"
+        ports = polarization.element_fields(self.array, front, is_aperture)
+        shares = front.join([front.filled(waves.dot(port, field)) for port in ports])
+        return ops.scale(wave, ops.cast(shares, self._dtype))
+
+    # The scatterers. Lists have an entry for each polarisation in which a wave reaches them.
+
+    def _scatterer_front(self) -> waves.Wavefront:
+        return self.channel.wavefront(self.array, self._bounces.points)
+
+    def _scatterer_responses(self, front: waves.Wavefront) -> list[Tensor]:
+        """``response`` [B, S, M]."""
+        responses = ops.normalise(self._wave(front))
+        if not self.array.slants:
+            return [responses]
+        theta_and_phi = polarization.sphere_axes(self.array.rotation.T, front.vector)
+        return [self._polarized_along(field, responses, front) for field in theta_and_phi]
+
+    def _coefficients(self, direct_wave: Tensor, legs: Tensor, antenna: Antenna) -> list[Tensor]:
+        """``c`` [B, U, S], for ``legs`` [B, U, S, 3] from the scatterers to the users."""
+        direct_norm = ops.root(ops.sum(ops.abs2(direct_wave), -1, keepdims=True))
+        return [ops.scale(c, direct_norm) for c in self._bounces.coefficients(legs, antenna)]
+
+    def _scattered_paths(
+        self, direct_wave: Tensor, users: Tensor, velocities: Tensor | None, antenna: Antenna
+    ) -> Paths:
+        """A path through each scatterer, [B, U, S, M]."""
+        front = self._scatterer_front()
+        legs = self._bounces.legs(users)
+        coefficients = self._coefficients(direct_wave, legs, antenna)
+        terms = [
+            coefficient[..., None] * response[:, None]
+            for coefficient, response in zip(
+                coefficients, self._scatterer_responses(front), strict=True
+            )
+        ]
+        gain = sum(terms[1:], terms[0])
+
+        to_scatterers = front.flatten(front.path_length, self.array)[:, None]
+        leg_lengths = length(legs)
+        path_lengths = to_scatterers + leg_lengths[..., None]
+        if velocities is None:
+            return Paths(gain, path_lengths, None)
+        # d|leg| / dt = leg . velocity / |leg|
+        rate = ops.ratio(ops.sum(legs * velocities[:, :, None], -1), leg_lengths)
+        return Paths(gain, path_lengths, ops.broadcast_to(rate[..., None], ops.shape(path_lengths)))
+
+
+def _joined(first: Paths, second: Paths) -> Paths:
+    """Both, along the axis of the paths."""
+    gain = ops.concatenate([first.gain, second.gain], 2)
+    path_lengths = ops.concatenate([first.length, second.length], 2)
+    rate = None if first.rate is None else ops.concatenate([first.rate, second.rate], 2)
+    return Paths(gain, path_lengths, rate)

@@ -1,0 +1,199 @@
+"""The links from an array to the users of some drops: the one way in which a channel is asked.
+
+    links = channel.links(positions, key)    # fixes all that is random
+    links.response(shifts)                   # h, after the users have moved
+    links.mean_gain()                        # its power without fast fading
+    links.paths(velocities, antenna)         # for OFDM and time-domain links
+
+The class here serves any channel, by calling it. A channel that knows its paths has a subclass.
+Whatever leaves the random numbers alone, such as a user's antenna or a frequency, is an argument of
+these methods and not of ``Channel.links``.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from xlsim.channel import waves
+from xlsim.channel.paths import Paths, TimedPaths, direct_path, with_doppler
+from xlsim.channel.polarization import Antenna
+from xlsim.core import checks, nesting, ops, tensors
+from xlsim.core.ops import Tensor
+from xlsim.geometry.base import AntennaArray
+from xlsim.geometry.siting import misplacement
+
+_LEAST_COHERENCE = 0.99  # with the direct wave, of a channel that counts as line of sight
+_SAME_SHAPE = 1e-3  # the relative error within which two profiles of power count as multiples
+
+
+class Placement(NamedTuple):
+    """The users of B drops, as a channel is asked about them.
+
+    Attributes:
+        positions: [B, U, 3] float64 in the site, checked.
+        dropped_at: [B, U, 3]: where they were dropped, before any wrap-around or movement.
+        drops: [B] int64: the numbers of the drops. None if nothing is random.
+        first_drop: What the caller gave for those numbers, which may be None.
+    """
+
+    positions: Tensor
+    dropped_at: Tensor
+    drops: Tensor | None
+    first_drop: Any = None
+
+    @classmethod
+    def of_outer_channel(cls, positions: Tensor) -> "Placement":
+        """That of a channel at work on as many drops and users. Without one, nothing is known."""
+        outer = nesting.inherited("placement", positions)
+        return cls(positions, positions, None) if outer is None else outer
+
+    def on_offer(self, positions: Tensor) -> Any:
+        """The scope in which channels that are called for ``positions`` learn of this placement."""
+        return nesting.offer(positions, {"placement": self})
+
+
+class _InnerResponse(NamedTuple):
+    """What a built-in channel gave to the ``propagate`` of a user's."""
+
+    links: "Links"
+    h: Tensor
+
+
+class Links:
+    """The links of a channel in B drops. Asking twice gives the same answer.
+
+    Attributes:
+        channel: The one that made them.
+        placement: Their users.
+    """
+
+    def __init__(self, channel: Any, placement: Placement) -> None:
+        self.channel = channel
+        self.placement = placement
+        self.array = channel.array
+        self.positions = placement.positions
+
+    @ops.entry
+    def response(self, shifts: Any = None) -> Tensor:
+        """``h`` [B, U, M], after the users have moved by ``shifts`` [B, U, 3] in metres."""
+        positions = self.positions
+        if shifts is not None:
+            positions = positions + tensors.as_positions(shifts, positions, "shifts")
+        return self._call(self.channel, positions)
+
+    @ops.entry
+    def mean_gain(self, h: Tensor | None = None) -> Tensor:
+        """[B, U] float64: ``sum over m of E|h[u, m]|^2``, the mean over the fast fading alone.
+
+        Args:
+            h: ``response()``, if the caller has it. A channel without fast fading then takes its
+                power, and is not computed again. Any other channel ignores it.
+        """
+        if not self.channel.holds_known_fading():
+            return total_power(self.response() if h is None else h)
+
+        # A user's channel that only scales a built-in one fades as that one does.
+        inner_responses: list[_InnerResponse] = []
+        with nesting.offer(self.positions, {"inner_responses": inner_responses}):
+            h = self.response()
+        drawn = total_power(h)
+        if len(inner_responses) != 1 or inner_responses[0].h.shape[-1] != h.shape[-1]:
+            return drawn
+        inner = inner_responses[0]
+        factor = ops.ratio(drawn, total_power(inner.h))
+        scaled = factor * inner.links.mean_gain(inner.h)
+        return ops.where(_is_multiple(h, inner.h, factor), scaled, drawn)
+
+    @ops.entry
+    def paths(self, velocities: Any = None, antenna: Antenna | None = None) -> Paths:
+        """The channel path by path. Here all of ``h`` has the delay and Doppler of the direct one.
+
+        Args:
+            velocities: [B, U, 3] in m/s, or None for users at rest.
+            antenna: One of several that each user carries. None: the user's only one.
+        """
+        positions = self._positions_of(antenna)
+        h = self._call(self.channel, positions)
+        front = waves.spherical(self.array, self.array.to_local(positions))
+        direct = direct_path(self.array, h, front, self._local_velocities(velocities))
+        if ops.can_read_values() and not self._is_line_of_sight(h, direct.length[:, :, 0]):
+            checks.warn(
+                f"{type(self.channel).__name__} is not a line-of-sight channel, but all of it gets "
+                "the delay and Doppler of the direct path; define its paths() to give each its own"
+            )
+        return direct
+
+    @ops.entry
+    def paths_over_time(
+        self, times: Tensor, velocities: Any = None, antenna: Antenna | None = None
+    ) -> TimedPaths:
+        """``paths`` at ``times`` [T] float64, in seconds."""
+        paths = self.paths(velocities, antenna)
+        return with_doppler(paths, times, self.array.wavelength, self.channel.real_dtype)
+
+    def response_for_propagate(self) -> Tensor:
+        """``response()``, of which the ``mean_gain`` of a channel around this one gets to hear."""
+        h = self.response()
+        inner_responses = nesting.inherited("inner_responses", self.positions)
+        if inner_responses is not None:
+            inner_responses.append(_InnerResponse(self, h))
+        return h
+
+    def _call(self, method: Callable[..., Any], positions: Tensor, *arguments: Any) -> Any:
+        """Call the channel or one of its methods. All channels within it use these drops."""
+        with self.placement.on_offer(positions):
+            if self.placement.first_drop is None:
+                return method(positions, *arguments)
+            return method(positions, *arguments, first_drop=self.placement.first_drop)
+
+    def _positions_of(self, antenna: Antenna | None) -> Tensor:
+        """Where an antenna of each user stands, for a channel that knows of nothing but places."""
+        if antenna is None:
+            return self.positions
+        if antenna.slant is not None:
+            raise ValueError(
+                f"{type(self.channel).__name__} knows no polarisation at the user; "
+                "give user_array none"
+            )
+        if antenna.offset is None:
+            return self.positions
+        return self.positions + ops.convert(antenna.offset)
+
+    def _local_velocities(self, velocities: Any) -> Tensor | None:
+        """The checked velocities, in the array's frame."""
+        if velocities is None:
+            return None
+        velocities = tensors.as_positions(velocities, self.positions, "velocities")
+        valid = tensors.require_finite("velocities", velocities)
+        return self.array.turned(ops.set_nan(velocities, valid))
+
+    def _is_line_of_sight(self, h: Tensor, distances: Tensor) -> bool:
+        """Whether ``|sum h exp(j 2 pi r / wavelength)|`` is nearly ``sum |h|``."""
+        aligned = h * ops.phasor(distances / self.array.wavelength, self.channel.real_dtype)
+        coherent = ops.sum(ops.root(ops.abs2(ops.sum(aligned, -1))))
+        return not coherent < _LEAST_COHERENCE * ops.sum(ops.root(ops.abs2(h)))
+
+
+def checked_positions(array: AntennaArray, positions: Any) -> Tensor:
+    """[B, U, 3] float64. Raises if they are not finite, and warns if their frame seems wrong."""
+    positions = tensors.as_positions(positions)
+    valid = tensors.require_finite("positions", positions)
+    if ops.can_read_values() and (cause := misplacement(array, ops.to_numpy(positions))):
+        checks.warn(cause)
+    return ops.set_nan(positions, valid)
+
+
+def total_power(h: Tensor) -> Tensor:
+    """[B, U] float64: ``sum over m of |h[u, m]|^2``."""
+    return ops.cast(ops.energy(h), "float64")
+
+
+def _is_multiple(h: Tensor, other: Tensor, factor: Tensor) -> Tensor:
+    """[B, U] bool: whether ``|h|^2 = factor |other|^2`` on all elements.
+
+    On a single element any two channels would pass, so there they must be equal in power.
+    """
+    power = ops.cast(ops.abs2(h), "float64")
+    expected = ops.cast(ops.abs2(other), "float64")
+    if h.shape[-1] > 1:
+        expected = factor[..., None] * expected
+    return ops.sum(ops.abs(power - expected), -1) <= _SAME_SHAPE * ops.sum(power, -1)

@@ -1,0 +1,65 @@
+"""A channel path by path: what OFDM and time-domain links need beyond ``h``."""
+
+from typing import NamedTuple
+
+from xlsim.channel import waves
+from xlsim.core import ops
+from xlsim.core.ops import Tensor
+from xlsim.geometry.base import AntennaArray
+
+
+class Paths(NamedTuple):
+    """The paths of a channel, the direct one first. Each field is [B, U, paths, M].
+
+    At the time t, and f hertz away from the carrier, the channel is
+
+        h(t, f) = sum over paths of gain exp(-j 2 pi (rate t / wavelength + f length / c))
+
+    Attributes:
+        gain: Complex, with the carrier phase. Its sum over the paths is ``h``.
+        length: In metres, float64.
+        rate: The growth of ``length`` in metres per second, or None without velocities.
+
+    Example:
+        >>> import xlsim
+        >>> channel = xlsim.NearFieldChannel(xlsim.URA(1, 1, 3e9))
+        >>> gain, length, rate = channel.paths([[[30, 40, 0]]], velocities=[[[10, 0, 0]]])
+        >>> round(xlsim.to_numpy(length).item(), 6), round(xlsim.to_numpy(rate).item(), 6)
+        (50.0, 6.0)
+    """
+
+    gain: Tensor
+    length: Tensor
+    rate: Tensor | None
+
+
+class TimedPaths(NamedTuple):
+    """The paths of a channel at T times, which are too close for a delay to change.
+
+    Attributes:
+        gain: [B, U, paths, M, T] complex. For users at rest the last axis has one entry.
+        length: [B, U, paths, M] in metres, float64.
+    """
+
+    gain: Tensor
+    length: Tensor
+
+
+def direct_path(
+    array: AntennaArray, gain: Tensor, front: waves.Wavefront, velocities: Tensor | None
+) -> Paths:
+    """The one path along ``front``, with ``gain`` [B, U, M]. Velocities are the array's frame's."""
+    length = front.flatten(front.path_length, array)[:, :, None]
+    rate = None
+    if velocities is not None:
+        rate = front.flatten(waves.path_rate(front, velocities), array)[:, :, None]
+    return Paths(gain[:, :, None], length, rate)
+
+
+def with_doppler(paths: Paths, times: Tensor, wavelength: float, real_dtype: str) -> TimedPaths:
+    """``gain(t) = gain exp(-j 2 pi rate t / wavelength)`` at ``times`` [T], in seconds."""
+    gain, length, rate = paths
+    if rate is None:
+        return TimedPaths(gain[..., None], length)
+    doppler = -ops.cast(rate, "float64") / wavelength
+    return TimedPaths(gain[..., None] * ops.phasor(doppler[..., None] * times, real_dtype), length)

@@ -65,10 +65,13 @@ def test_a_system_study_gives_the_numbers_of_the_layers_and_grows(study, tmp_pat
     for name in ("rate", "cell", "file_delay"):
         assert_allclose(results.drops[name].sel(scheme="zf"), out[name], rtol=1e-6)
     rate, row = out["rate"], results.summary.iloc[0]
-    assert row.median_user_rate == pytest.approx(np.median(rate))
-    assert row.edge_user_rate == pytest.approx(np.quantile(rate, 0.05))
+    offered = [rates[bits > 0] for rates, bits in zip(rate, out["arrived"], strict=True)]
+    assert row.median_user_rate == pytest.approx(np.median(np.concatenate(offered)))
+    assert row.edge_user_rate == pytest.approx(np.quantile(np.concatenate(offered), 0.05))
     assert row.mean_cell_rate == pytest.approx(rate.sum() / 12)
-    assert row.jain_index == pytest.approx(np.mean(rate.mean(1) ** 2 / (rate**2).mean(1)))
+    assert row.jain_index == pytest.approx(
+        np.mean([x.mean() ** 2 / (x**2).mean() for x in offered])
+    )
     assert row.mean_file_delay == pytest.approx(np.nanmean(out["file_delay"]))
 
     grown = study(**KEYS | {"trials": 3})

@@ -12,7 +12,7 @@ import scipy.io
 
 import xlsim
 from xlsim.study.cli import main
-from xlsim.study.results import export, style, tables
+from xlsim.study.results import export, files, style, tables
 
 SCHEMES = ["=A1", "a/b", "50%_$x"]
 
@@ -151,7 +151,14 @@ def test_the_summary_opens_each_chunk_once(study, monkeypatch):
 
 def test_file_names_are_safe_and_distinct():
     names = ["a/b", "A_b", "../a b", "con", "中文", "%"]
-    assert export._unique(names, 40) == ["a_b", "A_b_2", "a_b_3", "xcon", "x", "x_2"]
+    assert list(files.safe_names(names, 40).values()) == [
+        "a_b",
+        "A_b_2",
+        "a_b_3",
+        "xcon",
+        "x",
+        "x_2",
+    ]
 
 
 @pytest.mark.parametrize(

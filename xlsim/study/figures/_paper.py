@@ -46,7 +46,7 @@ def plot_median_sinr(folder: Path, figure: str, column: str, label: str) -> None
         plots.remove(folder, figure)
         plots.plot(results)
         return
-    plots.remove(folder, *plots.METRICS)
+    plots.remove(folder, *plots.PICTURES)
     with style.figure(folder / figure, size=(3.5, 3.1)) as axes:
         plots.curves(axes, results.summary, key, "median_sinr_db", NAMES, marker=None)
         hollow = {"linestyle": "none", "markerfacecolor": "none", "markersize": 4.5}

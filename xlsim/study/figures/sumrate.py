@@ -18,7 +18,7 @@ def plot(folder: Path) -> None:
         plots.remove(folder, "sumrate")
         plots.plot(results)
         return
-    plots.remove(folder, *plots.METRICS)
+    plots.remove(folder, *plots.PICTURES)
     clusters = results.sweep[_KEY]
     with plots.panels(folder / "sumrate", len(clusters), size=(2.4, 2.7), sharex=True) as axes:
         for point, panel in enumerate(axes):

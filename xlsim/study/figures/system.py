@@ -13,7 +13,7 @@ from xlsim.study.config import keys, schema
 from xlsim.study.config.keys import BadKeyError
 from xlsim.study.config.schema import Study
 from xlsim.study.figures import Request, _fits
-from xlsim.study.results import plots, style, system, tables
+from xlsim.study.results import plots, style, tables
 
 
 def _read_channels(value: Any) -> dict[str, Any]:
@@ -73,5 +73,5 @@ def plot(folder: Path) -> None:
         for axes, name, results in zip(panels, names, studies, strict=False):
             plots.distributions(axes, results, 0, "rate")
             axes.set(title=style.plain(name), xlim=(0, None))
-        system.draw_map(panels[-1], studies[0])
+        plots.draw_map(panels[-1], studies[0])
         style.legend(panels, columns=7)

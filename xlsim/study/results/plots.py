@@ -1,6 +1,5 @@
 """The plots that every study gets."""
 
-import itertools
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -11,25 +10,17 @@ import numpy as np
 import pandas as pd
 
 from xlsim.core import checks
-from xlsim.study.results import statistics, style, system
-from xlsim.study.results.loading import Results, served_sinr
+from xlsim.study.results import statistics, style
+from xlsim.study.results.stored import StoredStudy
+from xlsim.study.results.summary import COLUMNS
+from xlsim.study.results.variables import VARIABLES, counted
 
 MAX_PANELS = 24
-METRICS = {
-    "median_user_rate": "Median user rate (bit/s/Hz)",
-    "edge_user_rate": "5th percentile of user rates (bit/s/Hz)",
-    "mean_cell_rate": "Mean cell rate (bit/s/Hz)",
-    "jain_index": "Jain's index",
-    "mean_file_delay": "Mean file delay (s)",
-    "median_sinr_db": "Median SINR (dB)",
-    "mean_sum_rate": "Mean sum rate (bit/s/Hz)",
-    "mean_throughput": "Mean throughput (bit/s/Hz)",
-    "mean_energy_efficiency": "Mean energy efficiency (bit/s/Hz/W)",
-}
+PICTURES = ("cdf", "map", *COLUMNS)  # the names under which a study may save one
 
-_COLUMNS = 3
+_PANELS_IN_A_ROW = 3
 _CDF_STEPS = 1000
-_FEWEST_FOR_A_BAND = 50  # drops: round a CDF it would hide the curves
+_FEWEST_DROPS_FOR_A_BAND = 50  # with fewer, the band round a CDF would hide the curves
 _BAND = {"alpha": 0.2, "linewidth": 0}
 # By the last word of a swept key.
 _UNITS = {
@@ -42,48 +33,66 @@ _UNITS = {
 }
 
 
-def plot(results: Results) -> list[Any]:
-    """Save each metric against the sweep or, without a sweep, the distributions."""
-    names = [name for name in METRICS if name in results.summary] if results.sweep else ["cdf"]
-    names += ["map"] * ("cells" in results.metadata["study"])
-    remove(results.folder, *{"cdf", *METRICS} - {*names})
-    return [draw(results, None if name == "cdf" else name, results.folder / name) for name in names]
+def plot(study: StoredStudy) -> list[Any]:
+    """Save the main metrics against the sweep, or else the distributions. Return the figures."""
+    names = [name for name in _metrics(study) if name == "map" or COLUMNS[name].is_plotted]
+    if not study.sweep:
+        names = ["cdf", *(name for name in names if name == "map")]
+    remove(study.folder, *(name for name in PICTURES if name not in names))
+    return [draw(study, None if name == "cdf" else name, study.folder / name) for name in names]
 
 
 def remove(folder: Path, *stems: str) -> None:
     """Delete the pictures of an earlier run that no longer show the folder's study."""
-    for stem, suffix in itertools.product(stems, ("png", "pdf")):
-        (folder / f"{stem}.{suffix}").unlink(missing_ok=True)
+    for stem in stems:
+        for suffix in ("png", "pdf"):
+            (folder / f"{stem}.{suffix}").unlink(missing_ok=True)
 
 
-def draw(results: Results, metric: str | None = None, stem: Path | None = None) -> Any:
+def draw(study: StoredStudy, metric: str | None = None, stem: Path | None = None) -> Any:
     """Return the figure of a metric, or of the distributions if there is no sweep."""
-    known = [name for name in METRICS if name in results.summary]
-    is_system = "cells" in results.metadata["study"]
-    metric = checks.choice("metric", metric or known[0], known + ["map"] * is_system)
+    metrics = _metrics(study)
+    metric = checks.choice("metric", metric or metrics[0], metrics)
     if metric == "map":
         with style.figure(stem, size=(4.4, 3.5)) as axes:
-            system.draw_map(axes, results)
+            draw_map(axes, study)
         return axes.figure
-    if not results.sweep:
-        with style.figure(stem, ncols=2, sharey=True) as axes:
-            for panel, name in zip(
-                axes, ("sinr", "rate" if is_system else "sum_rate"), strict=True
-            ):
-                distributions(panel, results, 0, name)
-                panel.label_outer()
-            style.legend(axes)
-        return axes[0].figure
-    # The longest sweep runs along the x axis, and the other keys make the panels.
-    key = max(results.sweep, key=lambda key: len(results.sweep[key]))
-    summary, others = results.summary, [other for other in results.sweep if other != key]
-    groups = list(summary.groupby(others, sort=False)) if others else [((), summary)]
-    with panels(stem, len(groups)) as axes:
-        for panel, (values, rows) in zip(axes, groups, strict=False):
-            curves(panel, rows, key, metric)
-            title = (style.plain(f"{k} = {v}") for k, v in zip(others, values, strict=True))
-            panel.set_title("\n".join(title))
-    return axes[0].figure
+    return _draw_sweep(study, metric, stem) if study.sweep else _draw_distributions(study, stem)
+
+
+def _metrics(study: StoredStudy) -> list[str]:
+    """Return what can be drawn. The first is the default: a user's rate, if that is known."""
+    names = [name for name in COLUMNS if name in study.summary]
+    names.sort(key=lambda name: name != "median_user_rate")
+    return names if study.cells(0) is None else [*names, "map"]
+
+
+def _draw_distributions(study: StoredStudy, stem: Path | None) -> Any:
+    names = ["sinr", "rate" if "median_user_rate" in study.summary else "sum_rate"]
+    if "median_user_throughput" in study.summary:
+        names.append("user_throughput")
+    with panels(stem, len(names)) as all_axes:
+        for axes, name in zip(all_axes, names, strict=True):
+            distributions(axes, study, 0, name)
+    return all_axes[0].figure
+
+
+def _draw_sweep(study: StoredStudy, metric: str, stem: Path | None) -> Any:
+    """Draw a metric against the longest sweep. The other swept keys make the panels."""
+    key, others = split_sweep(study.sweep)
+    groups = list(study.summary.groupby(others, sort=False)) if others else [((), study.summary)]
+    with panels(stem, len(groups)) as all_axes:
+        for axes, (labels, rows) in zip(all_axes, groups, strict=False):
+            curves(axes, rows, key, metric)
+            lines = [f"{other} = {label}" for other, label in zip(others, labels, strict=True)]
+            axes.set_title("\n".join(map(style.plain, lines)))
+    return all_axes[0].figure
+
+
+def split_sweep(sweep: Mapping[str, list[Any]]) -> tuple[str, list[str]]:
+    """Return the key with the most values, which runs along the x axis, and the other keys."""
+    longest = max(sweep, key=lambda key: len(sweep[key]))
+    return longest, [key for key in sweep if key != longest]
 
 
 @contextmanager
@@ -94,8 +103,10 @@ def panels(
     if count > MAX_PANELS:
         checks.warn(f"only the first {MAX_PANELS} of {count} panels are drawn; summary.csv has all")
     count = min(count, MAX_PANELS)
-    rows, columns = math.ceil(count / _COLUMNS), min(count, _COLUMNS)
-    size = (size[0] * columns, size[1] * rows)
+    rows = math.ceil(count / _PANELS_IN_A_ROW)
+    columns = min(count, _PANELS_IN_A_ROW)
+    width, height = size
+    size = (width * columns, height * rows)
     with style.figure(stem, rows, columns, size, sharey=True, squeeze=False, **subplots) as grid:
         for unused in grid.flat[count:]:
             unused.remove()
@@ -113,57 +124,86 @@ def curves(
     names: Mapping[str, str] | None = None,
     **line: Any,
 ) -> None:
-    """Draw a metric against a swept key: for each scheme a line and its confidence band."""
+    """Draw a column of a summary against another: for each scheme a line and its confidence band.
+
+    `names` replaces the names of some schemes in the legend, and `line` changes every line's look.
+    """
     is_numeric = pd.api.types.is_numeric_dtype(summary[key])
     for index, (scheme, rows) in enumerate(summary.groupby("scheme", sort=False)):
+        look = _look(index, str(scheme), names) | line
         rows = rows.sort_values(key) if is_numeric else rows
         x = rows[key] if is_numeric else rows[key].map(style.plain)
-        look = style.line(index) | line
-        axes.plot(x, rows[metric], label=_name(str(scheme), names), **look)
-        low, high = rows[f"{metric}_low"], rows[f"{metric}_high"]
-        axes.fill_between(x, low, high, color=look["color"], **_BAND)
+        axes.plot(x, rows[metric], **look)
+        if f"{metric}_low" in rows:
+            low, high = rows[f"{metric}_low"], rows[f"{metric}_high"]
+            axes.fill_between(x, low, high, color=look["color"], **_BAND)
     if is_numeric and is_geometric(np.unique(summary[key])):
         axes.set_xscale("log")
     elif pd.api.types.is_integer_dtype(summary[key]):
         axes.xaxis.get_major_locator().set_params(integer=True)
-    unit = _UNITS.get(key.replace(".", "_").rpartition("_")[2])
+    unit = _UNITS.get(key.replace(".", "_").split("_")[-1])
     axes.set_xlabel(style.plain(f"{key} ({unit})" if unit else key))
-    axes.set_ylabel(METRICS[metric])
+    axes.set_ylabel(style.sentence(COLUMNS[metric].label) if metric in COLUMNS else metric)
 
 
 def distributions(
-    axes: Any, results: Results, point: int, name: str, names: Mapping[str, str] | None = None
+    axes: Any, study: StoredStudy, point: int, name: str, names: Mapping[str, str] | None = None
 ) -> None:
-    """Draw each scheme's empirical CDF of "sinr", "rate" or "sum_rate", with its band."""
-    for index, found in enumerate(results.each_scheme(point, name, "served", "groups")):
-        scheme, values = (
-            results.schemes[index],
-            served_sinr(found) if name == "sinr" else found[name],
-        )
-        if np.isnan(values).all():
+    """Draw each scheme's empirical CDF of a variable, such as "sinr" or "rate", with its band."""
+    for index, arrays in enumerate(study.each_scheme(point)):
+        if name not in arrays:
             continue
-        x, share = statistics.cdf(
-            statistics.to_db(values) if name == "sinr" else values, _CDF_STEPS
-        )
-        look = style.line(index) | {"marker": None}
-        axes.step(x, share, where="post", label=_name(scheme, names), **look)
-        if len(values) < _FEWEST_FOR_A_BAND:
-            continue
-        margin = statistics.cdf_margin(len(values))
-        axes.fill_between(
-            x, share - margin, share + margin, step="post", color=look["color"], **_BAND
-        )
-    label = {"sinr": "SINR (dB)", "rate": "User rate (bit/s/Hz)"}.get(name, "Sum rate (bit/s/Hz)")
-    axes.set(xlabel=label, ylabel="Empirical CDF", ylim=(0, 1))
+        values = counted(arrays, name)
+        x, share = statistics.cdf(values, _CDF_STEPS)
+        x = statistics.to_db(x) if name == "sinr" else x
+        look = _look(index, study.schemes[index], names) | {"marker": None}
+        axes.step(x, share, where="post", **look)
+        if len(values) >= _FEWEST_DROPS_FOR_A_BAND:
+            margin = statistics.cdf_margin(len(values))
+            axes.fill_between(
+                x, share - margin, share + margin, step="post", color=look["color"], **_BAND
+            )
+    axes.set(xlabel=variable_label(name), ylabel="Empirical CDF", ylim=(0, 1))
 
 
-def _name(scheme: str, names: Mapping[str, str] | None) -> str:
-    return (names or {}).get(scheme) or style.plain(scheme)
+def draw_map(axes: Any, study: StoredStudy) -> None:
+    """Draw the cells, and the first drop's users in the colour of their rates in the first scheme.
+
+    A user who was offered no file is grey.
+    """
+    cells = study.cells(0)
+    piece = next((piece for piece in study.chunks(0) if 0 in piece.schemes), None)
+    if cells is None or piece is None:
+        raise ValueError(f"{study.folder} has no drop of a network yet, so there is no map")
+    column = piece.schemes.index(0)
+    rates = counted(piece.arrays, "rate")[0, column]
+    users = piece.arrays["positions"][0, :, :2]
+    sites, bearings = cells[:, :2], np.radians(cells[:, 3])
+
+    for user, cell in zip(users, piece.arrays["cell"][0, column], strict=True):
+        axes.plot(*np.transpose([user, sites[cell]]), color="0.85", linewidth=0.4, zorder=1)
+    dots = axes.scatter(*users.T, c=rates, s=9, zorder=2, vmin=0, plotnonfinite=True)
+    dots.set_cmap(dots.get_cmap().with_extremes(bad="0.7"))
+    axes.quiver(*sites.T, np.cos(bearings), np.sin(bearings), scale=14, width=0.007, zorder=3)
+    axes.figure.colorbar(dots, ax=axes, label=variable_label("rate"))
+    axes.set(xlabel="x (m)", ylabel="y (m)", title=style.plain(f"First drop, {study.schemes[0]}"))
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.grid(False)
+
+
+def variable_label(name: str) -> str:
+    """Return the label of an axis that shows a variable. The SINR is shown in dB."""
+    _, unit, description = VARIABLES[name]
+    return f"{style.sentence(description)} ({'dB' if name == 'sinr' else unit})"
+
+
+def _look(index: int, scheme: str, names: Mapping[str, str] | None) -> dict[str, Any]:
+    return style.line(index) | {"label": (names or {}).get(scheme) or style.plain(scheme)}
 
 
 def is_geometric(values: np.ndarray) -> bool:
     """Whether sorted values span a decade, and are more evenly spaced on a logarithmic axis."""
     if len(values) < 3 or values[0] <= 0 or values[-1] < 10 * values[0]:
         return False
-    steps, ratios = np.diff(values), np.diff(np.log(values))
-    return bool(ratios.max() / ratios.sum() < steps.max() / steps.sum())
+    steps, log_steps = np.diff(values), np.diff(np.log(values))
+    return bool(log_steps.max() / log_steps.sum() < steps.max() / steps.sum())

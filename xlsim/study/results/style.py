@@ -112,6 +112,11 @@ def line(index: int) -> dict[str, Any]:
     }
 
 
+def sentence(text: str) -> str:
+    """Return a text with a capital first letter, and its other letters as they are."""
+    return text[:1].upper() + text[1:]
+
+
 def plain(text: str) -> str:
     """Return a label that Matplotlib neither reads as a formula nor hides, in short lines."""
     length = int(_LINE_LENGTH * len(text) / max(_width(text), 1))

@@ -8,6 +8,8 @@ from typing import Any
 import pandas as pd
 
 from xlsim.study.results.files import atomic
+from xlsim.study.results.stored import StoredStudy
+from xlsim.study.results.summary import COLUMNS
 
 MAX_SHOWN_ROWS = 60
 
@@ -48,32 +50,21 @@ def show(table: pd.DataFrame) -> None:
     print(table.to_string(index=False, max_rows=MAX_SHOWN_ROWS, float_format="{:.4g}".format))
 
 
-def report(results: Any) -> None:
-    """Print a column for each scheme, and the number of flagged users if there are any."""
-    summary, schemes = results.summary, results.schemes
-    titles = {
-        "median_sinr_db": "median SINR (dB)",
-        "mean_sum_rate": "mean sum rate (bit/s/Hz)",
-        "mean_throughput": "mean throughput (bit/s/Hz)",
-        "mean_entries": "channel entries measured for a user",
-        "mean_rf_chains": "RF chains",
-        "mean_energy_efficiency": "mean energy efficiency (bit/s/Hz/W)",
-        "median_user_rate": "median user rate (bit/s/Hz)",
-        "edge_user_rate": "5th percentile of the user rates (bit/s/Hz)",
-        "jain_index": "Jain's index",
-        "mean_file_delay": "mean delay of the files that were delivered (s)",
-        "queued_share": "share of the bits that are still queued at the end",
-        "flagged_users": "flagged users (not separable, or poorly estimated), over all drops",
-    }
-    labels = summary[list(results.sweep)][:: len(schemes)].reset_index(drop=True)
-    for column, title in titles.items():
-        if column in summary and (column != "flagged_users" or summary[column].any()):
-            values = pd.DataFrame(
-                summary[column].to_numpy().reshape(-1, len(schemes)), columns=schemes
+def report(results: StoredStudy) -> None:
+    """Print a table for each main column of the summary, and the flagged users if there are any."""
+    for name, column in COLUMNS.items():
+        if name in results.summary and column.printed_as:
+            _show_by_scheme(
+                results, column.label, results.summary[name].map(column.printed_as.format)
             )
-            digits = (
-                "{:.3g}" if column in ("mean_file_delay", "mean_energy_efficiency") else "{:.2f}"
-            )
-            print(title)
-            values = values if column == "flagged_users" else values.map(digits.format)
-            show(pd.concat([labels, values], axis=1))
+    if (flagged := results.summary["flagged_users"]).any():
+        title = "flagged users (not separable, or poorly estimated), over all drops"
+        _show_by_scheme(results, title, flagged)
+
+
+def _show_by_scheme(results: StoredStudy, title: str, values: pd.Series) -> None:
+    """Print a column of the summary with a row for each point and a column for each scheme."""
+    by_point = values.to_numpy().reshape(-1, len(results.schemes))
+    table = pd.DataFrame(by_point, columns=results.schemes)
+    print(title)
+    show(pd.concat([pd.DataFrame(results.points()), table], axis=1))

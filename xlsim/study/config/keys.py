@@ -16,11 +16,14 @@ from xlsim.core.settings import Needs, Number, Stated, Switch
 from xlsim.io.yaml_file import Keys
 from xlsim.study import catalogue
 from xlsim.study.catalogue import Spec
+from xlsim.study.outline import outline
 
 # Where a config's paths start. None while a stored identity is read, which has digests for files.
 FOLDER: ContextVar[Path | None] = ContextVar("folder")
 
-_ALIASES = {"mmse": "rzf"}  # with its defaults
+_ALIASES = {"mmse": "rzf"}  # the same part, held to its defaults
+_DOTTED_NAME = re.compile(r"[^\W\d]\w*(\.[^\W\d]\w*)+")
+_TYPO_LIKENESS = 0.75  # an option this close to a known key is taken for a slip
 
 
 class BadKeyError(ValueError):
@@ -28,7 +31,8 @@ class BadKeyError(ValueError):
 
     def __init__(self, keys: str | Keys, cause: str) -> None:
         super().__init__(cause)
-        self.faults = [((keys,) if isinstance(keys, str) else keys, cause)]
+        path = (keys,) if isinstance(keys, str) else keys
+        self.faults = [(path, cause)]
 
 
 @contextmanager
@@ -37,7 +41,8 @@ def under(key: str, faults: list[BadKeyError] | None = None) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        fault = BadKeyError(key, re.sub(rf"^{re.escape(str(key))}:? ", "", str(error)))
+        cause_without_key = re.sub(rf"^{re.escape(str(key))}:? ", "", str(error))
+        fault = BadKeyError(key, cause_without_key)
         if isinstance(error, BadKeyError):
             fault.faults = [((key, *keys), cause) for keys, cause in error.faults]
         if faults is None:
@@ -60,103 +65,125 @@ def mapping(data: Any, nulls: bool = False) -> dict[str, Any]:
 
 
 def read_keys(known: Mapping[str, Parameter], data: Any, partly: bool = False) -> dict[str, Any]:
-    """Return the checked values in a mapping. Unless read `partly`, it has all that it must."""
-    values, faults = {}, list[BadKeyError]()
+    """Return the checked values in a mapping. Unless read `partly`, no required key may lack."""
+    values = {}
+    faults: list[BadKeyError] = []
     for key, value in mapping(data, nulls=True).items():
         with under(key, faults):
             if key not in known:
                 raise ValueError(f"unknown key; {suggest(str(key), known)}")
             if value is not None:
                 values[key] = _read_value(key, known[key], value)
-    needed = [k for k, x in known.items() if x.default is REQUIRED and not x.inherited]
     if not (partly or faults):
-        faults += [BadKeyError(key, "is required") for key in needed if key not in values]
+        required = [key for key, x in known.items() if x.default is REQUIRED and not x.inherited]
+        faults += [BadKeyError(key, "is required") for key in required if key not in values]
     raise_all(faults)
     return values
 
 
 def _read_value(key: str, parameter: Parameter, value: Any) -> Any:
+    """Read a value by its annotation: a group of settings, a part, or a kind of setting."""
     kind, setting = parameter.kind, parameter.setting
-    if isinstance(kind, type) and issubclass(kind, Settings) and not isinstance(value, Settings):
-        return with_keys(Spec.of(key, kind, f"{kind.__module__}.{kind.__name__}"), value)
-    if (
-        isinstance(kind, type)
-        and catalogue.is_a(kind, kind.__name__)
-        and catalogue.is_a(kind, "Part")
-    ):
-        return dataclasses.replace(read_part(kind.__name__, value), is_inner=True)
+    if isinstance(kind, type):
+        if issubclass(kind, Settings) and not isinstance(value, Settings):
+            return with_keys(Spec.of(key, kind, f"{kind.__module__}.{kind.__name__}"), value)
+        is_a_class_of_xlsim = catalogue.is_a(kind, kind.__name__)
+        if is_a_class_of_xlsim and catalogue.is_a(kind, "Part"):
+            return dataclasses.replace(read_part(kind.__name__, value), is_inner=True)
     if setting is None:
-        is_flag = isinstance(value, str) and (kind is bool or type(parameter.default) is bool)
-        return Switch().read(value) if is_flag else value
+        is_flag = kind is bool or type(parameter.default) is bool
+        return Switch().read(value) if is_flag and isinstance(value, str) else value
     value = setting.check(key, setting.read(value))
     return Stated(value) if isinstance(setting, Number) else value  # any warning has been given
 
 
 def with_keys(spec: Spec, data: Any, **context: Any) -> Spec:
     """Return a spec with more values. `context` stands in for others when `Needs` is checked."""
-    data, options = mapping(data, nulls=True), {}
+    data = mapping(data, nulls=True)
     if data and spec.source is None:
-        raise BadKeyError(
-            next(iter(data)), "has no effect on an object; give it to the constructor"
-        )
-    if spec.is_own and "options" not in spec.keys and (given := data.pop("options", None)):
+        first_key = next(iter(data))
+        raise BadKeyError(first_key, "has no effect on an object; give it to the constructor")
+    options = {}
+    if spec.is_own and "options" not in spec.keys:
         with under("options"):
-            options = _read_options(spec, mapping(given, nulls=True))
+            options = _read_options(spec, mapping(data.pop("options", None) or {}, nulls=True))
     if twice := [key for key in options if key in data]:
         raise BadKeyError(twice[0], "is given under options too")
-    spec = dataclasses.replace(spec, given=spec.given | options | read_keys(spec.keys, data, True))
-    values = {key: spec.get(key) for key in spec.keys} | context
-    try:
-        constructors.check_relations(spec.parameters, values)
-    except ValueError as error:
-        raise BadKeyError(*str(error).split(" ", 1)) from None
-    for key in spec.given.keys() & spec.parameters.keys():
-        for mark in spec.parameters[key].marks:
-            if isinstance(mark, Needs) and values.get(mark.other) != mark.value:
-                raise BadKeyError(key, f"has an effect only with {mark.other}: {mark.value}")
+    spec = spec.with_values(options | read_keys(spec.keys, data, partly=True))
+    _check_relations(spec, {key: spec.get(key) for key in spec.keys} | context)
     return spec
 
 
 def _read_options(spec: Spec, options: dict[str, Any]) -> dict[str, Any]:
-    """A null is passed on. So is a key that is no slip for a known one, for **kwargs."""
-    checked = {
+    """Read a user's part's options. Nulls are passed on, and so are keys for its **kwargs."""
+    known_or_mistyped = {
         key: value
         for key, value in options.items()
-        if key in spec.parameters or difflib.get_close_matches(key, spec.keys, cutoff=0.75)
+        if key in spec.parameters
+        or difflib.get_close_matches(key, spec.keys, cutoff=_TYPO_LIKENESS)
     }
-    return options | read_keys(spec.parameters, checked, partly=True)
+    return options | read_keys(spec.parameters, known_or_mistyped, partly=True)
 
 
-def read_part(stage: str, value: Any, default: str | None = None) -> Spec:
-    """Read a part: a name, a class or an object, alone or as the `model` among its settings."""
+def _check_relations(spec: Spec, values: dict[str, Any]) -> None:
+    """Refuse a key that exceeds another, or that has no effect with the others' values."""
+    try:
+        constructors.check_relations(spec.parameters, values)
+    except ValueError as error:
+        key, cause = str(error).split(" ", 1)
+        raise BadKeyError(key, cause) from None
+    for key in spec.given.keys() & spec.parameters.keys():
+        for mark in spec.parameters[key].marks:
+            if isinstance(mark, Needs) and values.get(mark.other) != mark.value:
+                raise BadKeyError(key, f"has an effect only with {mark.other}: {mark.value}")
+
+
+def read_part(base: str, value: Any, default: str | None = None) -> Spec:
+    """Read a part: a name, a class or an object, alone or as the `model` among its settings.
+
+    Args:
+        base: The name of its base class, such as "Precoder".
+        default: The `model` of a mapping that names none.
+    """
     if isinstance(value, Mapping):
         settings = dict(value)
         with under("model"):
             if (model := settings.pop("model", None) or default) is None:
                 raise ValueError("is required")
-            spec = read_part(stage, model)
+            spec = read_part(base, model)
         return with_keys(spec, settings)
-    if isinstance(value, str) and not re.fullmatch(r"[^\W\d]\w*(\.[^\W\d]\w*)+", value.strip()):
-        names, word = catalogue.built_in(stage), re.sub("[- ]", "_", value.strip().lower())
-        if value.startswith("<"):
-            raise ValueError("this was an object in Python, which a file cannot give")
-        if _ALIASES.get(word, word) not in names:
-            choices = [*names, *(alias for alias, name in _ALIASES.items() if name in names)]
-            own = f"your own is written my_package.My{stage}"
-            raise ValueError(f"{value!r} is not known; {suggest(word, choices)} ({own})")
-        path = names[_ALIASES.get(word, word)]
-        spec = Spec.of(word, catalogue.outline(path), path)
-        if word in _ALIASES:
-            spec.parameters = {k: x for k, x in spec.parameters.items() if k not in spec.keys}
-        return spec
-    kind = catalogue.describe(value.strip()) if isinstance(value, str) else value
-    if not catalogue.is_a(kind if isinstance(kind, type) else type(kind), stage):
-        raise ValueError(f"{value!r:.80} is no xlsim.{stage}, nor the name of one")
+    if isinstance(value, str) and not _DOTTED_NAME.fullmatch(value.strip()):
+        return _read_short_name(base, value)
+
     if isinstance(value, str):
-        return Spec.of(value.strip(), kind, value.strip(), is_own=True)
+        path = value.strip()
+        kind = catalogue.describe(path)
+    else:
+        kind = value if isinstance(value, type) else type(value)
+    if not catalogue.is_a(kind, base):
+        raise ValueError(f"{value!r:.80} is no xlsim.{base}, nor the name of one")
+    if isinstance(value, str):
+        return Spec.of(path, kind, path, is_own=True)
     if isinstance(value, type):
-        return Spec.of(f"{value.__module__}.{value.__qualname__}", value, value, is_own=True)
+        return Spec.of(f"{kind.__module__}.{kind.__qualname__}", kind, kind, is_own=True)
     return Spec.holding(value)
+
+
+def _read_short_name(base: str, text: str) -> Spec:
+    """Read the name of one of xlsim's parts, such as "near_field" or "Near field"."""
+    if text.startswith("<"):
+        raise ValueError("this was an object in Python, which a file cannot give")
+    paths = catalogue.built_in(base)
+    aliases = {alias: paths[name] for alias, name in _ALIASES.items() if name in paths}
+    paths = paths | aliases
+    word = re.sub("[- ]", "_", text.strip().lower())
+    if word not in paths:
+        own = f"your own is written my_package.My{base}"
+        raise ValueError(f"{text!r} is not known; {suggest(word, paths)} ({own})")
+    spec = Spec.of(word, outline(paths[word]), paths[word])
+    if word in aliases:
+        spec.parameters = {key: x for key, x in spec.parameters.items() if key not in spec.keys}
+    return spec
 
 
 def data_file(value: Any) -> Path:

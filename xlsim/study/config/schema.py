@@ -9,8 +9,6 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self, TypeVar
 
-import numpy as np
-
 import xlsim
 from xlsim.core import constructors, units
 from xlsim.core.checks import warn
@@ -21,7 +19,7 @@ from xlsim.io.yaml_file import Document, read_yaml
 from xlsim.models.consumption import PowerModel
 from xlsim.models.slots import Slots
 from xlsim.study.catalogue import Spec, plain
-from xlsim.study.config import changes, keys
+from xlsim.study.config import changes, keys, layout
 from xlsim.study.config.file_keys import (
     ChannelFile,
     PositionFile,
@@ -36,6 +34,9 @@ from xlsim.study.outline import outline
 PAPER_TRIALS = 1000
 MAX_POINTS = 10_000
 MAX_SWEPT_KEYS = 16
+_MOST_FAULTS_SHOWN = 10
+_ESTIMATOR_SEED_STRIDE = 2**31  # beyond any seed of a config
+_IMPLIED_MODELS = ("file", "clustered", "estimation_error")  # a config need not name these
 UNIT_FREE = (
     f"the paper's noise power, {units.PAPER_NOISE_POWER}, belongs to a channel without path loss; "
     "give noise_power (such as -94 dBm), or bandwidth and noise_figure_db"
@@ -44,19 +45,26 @@ UNIT_FREE = (
 
 def _read_estimate(value: Any) -> Spec | None:
     spec = read_part("Estimator", value, "estimation_error")
-    return None if spec.name == "estimation_error" and not spec.settings(identity=True) else spec
+    has_no_error = spec.name == "estimation_error" and not spec.settings(identity=True)
+    return None if has_no_error else spec
+
+
+def _read_switched(spec: Spec, value: Any) -> Spec | None:
+    """Read false, true for the defaults, or a mapping of settings."""
+    if value is False:
+        return None
+    return keys.with_keys(spec, {} if value is True else value)
 
 
 def _read_throughput(value: Any) -> Spec | None:
     path = "xlsim.link.adaptation.LinkAdaptation"
-    spec = Spec.of("throughput", outline(path), path)
-    return None if value is False else keys.with_keys(spec, {} if value is True else value)
+    return _read_switched(Spec.of("throughput", outline(path), path), value)
 
 
 def _read_cost(value: Any) -> Spec | None:
-    value = value.get_config() if isinstance(value, PowerModel) else value
-    spec = Spec.of("cost", PowerModel, PowerModel)
-    return None if value is False else keys.with_keys(spec, {} if value is True else value)
+    if isinstance(value, PowerModel):
+        value = value.get_config()
+    return _read_switched(Spec.of("cost", PowerModel, PowerModel), value)
 
 
 def _read_slots(value: Any) -> Spec:
@@ -111,9 +119,14 @@ class Scenario:
     @property
     def is_random(self) -> bool:
         """Whether every scheme meets something new in each drop, beyond the users' places."""
-        shared = any(x.is_random for x in (self.channel, self.estimate) if x)
-        own = ([s.scheduler, s.selector, *s.estimators] for s in self.schemes.values())
-        return shared or all(any(x and x.is_random for x in parts) for parts in own)
+
+        def any_is_random(*parts: Spec | None) -> bool:
+            return any(part.is_random for part in parts if part)
+
+        return any_is_random(self.channel, self.estimate) or all(
+            any_is_random(scheme.scheduler, scheme.selector, *scheme.estimators)
+            for scheme in self.schemes.values()
+        )
 
     @property
     def has_positions(self) -> bool:
@@ -123,8 +136,13 @@ class Scenario:
     def parts(self, *schemes: Scheme) -> list[Spec]:
         """Return the shared parts that run, and those of some schemes."""
         shared = [self.users if self.has_positions else None, self.channel, self.estimate]
-        own = [part for x in shared if x and x.name != "file" for part in x.with_inner]
-        return own + [x for s in schemes for x in s.parts]
+        found = []
+        for part in shared:
+            if part and part.name != "file":
+                found += part.with_inner
+        for scheme in schemes:
+            found += scheme.parts
+        return found
 
     def given(self, *path: str) -> bool:
         """Whether the config gives a key a value."""
@@ -140,113 +158,125 @@ class Scenario:
         """Return a scheme's model. Unless it is `whole`, it is to be given `h` and the estimate."""
         if whole and self.channel.name == "file":
             raise ValueError("channel.file: this needs a channel model, not a file")
-        estimators = [make(x) for x in (self.estimate, *scheme.estimators) if x and whole]
+        estimators = [self.estimate, *scheme.estimators] if whole else []
         return xlsim.Downlink(
-            make(self.channel) if whole else None,
-            make(scheme.precoder),
-            scheme.scheduler and make(scheme.scheduler),
-            self.tx_power,
-            self.noise,
-            scheme.power and make(scheme.power),
-            estimators or None,
-            self.precision,
-            make(scheme.selector) if scheme.selector else None,
+            channel=make(self.channel) if whole else None,
+            precoder=make(scheme.precoder),
+            scheduler=make(scheme.scheduler) if scheme.scheduler else None,
+            tx_power=self.tx_power,
+            noise_power=self.noise,
+            power=make(scheme.power) if scheme.power else None,
+            estimator=[make(part) for part in estimators if part] or None,
+            precision=self.precision,
+            selector=make(scheme.selector) if scheme.selector else None,
         )
 
     def written(self, identity: bool = False) -> dict[str, Any]:
-        """Return the config as plain data: with its defaults, or as what decides its numbers."""
+        """Return the config as plain data, with its defaults filled in.
+
+        Its `identity` has only what decides the numbers of a drop.
+        """
+        defaults = not identity
         data = {name: getattr(self, name) for name in constructors.parameters(type(self))}
         for name in ("users", "channel", "estimate"):
-            data[name] = data[name].written(identity, not identity) if data[name] else {}
-            if data[name].get("model") in ("file", "clustered", "estimation_error"):
+            data[name] = data[name].written(identity, defaults) if data[name] else {}
+            if data[name].get("model") in _IMPLIED_MODELS:
                 del data[name]["model"]
-        data["schemes"] = {name: x.written(identity) for name, x in self.schemes.items()}
-        unused = ("trials", "sweep") * identity + ("users",) * (not self.has_positions)
-        data = {name: x for name, x in data.items() if x is not None and name not in unused}
-        return plain(data, identity, not identity)
+        data["schemes"] = {name: scheme.written(identity) for name, scheme in self.schemes.items()}
+        left_out = {"trials", "sweep"} if identity else set()
+        if not self.has_positions:
+            left_out.add("users")
+        data = {name: x for name, x in data.items() if x is not None and name not in left_out}
+        return plain(data, identity, defaults)
 
     def settle(self) -> None:
         """Check the keys against each other, and tell each part what the study gives it."""
-        self._adopt_objects()
-        self._check_site()
-        if self.noise_figure_db is not None and self.bandwidth is None:
-            raise BadKeyError("noise_figure_db", "needs a bandwidth")
-        if self.noise_power is not None and self.bandwidth is not None:
-            raise BadKeyError("noise_power", "give either this or bandwidth, not both")
-        has_loss = self.channel.get("path_loss")
-        if has_loss and self.noise == units.PAPER_NOISE_POWER:
-            if self.noise_power is None:
-                raise BadKeyError(("channel", "path_loss"), UNIT_FREE)
-            warn(UNIT_FREE)
-        has_unit_gain = has_loss is False and not self.channel.is_own
-        if self.bandwidth and has_unit_gain:
-            warn("thermal noise without channel.path_loss gives an SNR that no real link has")
-        if not self.has_positions:
-            if self.users.given or self.users.is_own:
-                cause = (
-                    "generated users are not those of channel.file; give their users.file, or none"
-                )
-                raise BadKeyError(("users", *list(self.users.given)[:1]), cause)
-            if self.estimate and self.estimate.get("angle_error"):
-                raise BadKeyError(("estimate", "angle_error"), "needs the positions in users.file")
-
-        shared = {"array": self.geometry, "precision": self.precision, "seed": self.seed}
-        for part in self.parts(*self.schemes.values()):
-            part.supplied = dict(shared)
-        for scheme in self.schemes.values():
-            del scheme.precoder.supplied["seed"]
-            for name in ("array", "precision")[: 1 + (self.precision == "single")]:
-                if getattr(scheme.precoder.parameters.get(name), "inherited", False):
-                    del scheme.precoder.supplied[name]  # its own constructor may pass that on
-            for place, estimator in enumerate(scheme.estimators, bool(self.estimate)):
-                estimator.supplied["seed"] += place * 2**31  # so that their errors differ
-            scheduler = scheme.scheduler
-            if (
-                scheduler
-                and scheduler.get("grouping") == "adaptive"
-                and has_unit_gain
-                and self.noise
-            ):
-                scheduler.supplied["snr_db"] = 10 * math.log10(self.tx_power / self.noise)
-
-    def _check_site(self) -> None:
-        """Hold the users and the files against the array."""
-        if self.channel.name == "file":
-            with under("channel"):
-                self.channel.build().check(self.geometry)
-        elif self.users_per_drop and self.users.name != "file":
-            cause = "draws from the receivers of a file; generated users have users.num_users"
-            raise BadKeyError("users_per_drop", cause)
-        if self.users.name == "clustered" and self.has_positions:
-            pose = {"centre": list(self.geometry.position), "bearing": self.geometry.orientation[0]}
-            odd = {k: x for k, x in pose.items() if np.any(x) and k not in self.users.given}
-            if odd:
-                warn(
-                    "the array has a pose, but users are drawn around the site's origin and its +x "
-                    f"axis; to follow the array, give users: {plain(odd)}".replace("'", "")
-                )
-
-    def _adopt_objects(self) -> None:
-        """Take the array and the precision from the parts that are objects, which must agree."""
         objects = [x for x in self.parts(*self.schemes.values()) if x.instance is not None]
+        self._settle_array(objects)
+        self._follow_objects(objects)
+        self._check_files()
+        if self.has_positions:
+            layout.check_users(self.users, self.channel, self.geometry)
+        self._check_noise()
+
+        for part in self.parts(*self.schemes.values()):
+            part.supplied = {"array": self.geometry, "precision": self.precision, "seed": self.seed}
+        for scheme in self.schemes.values():
+            self._supply(scheme)
+
+    def _settle_array(self, objects: list[Spec]) -> None:
+        """Make the array. Parts that are objects bring theirs, which must agree."""
         arrays = [x.get("array") for x in objects if isinstance(x.get("array"), AntennaArray)]
         if arrays and not self.given("array"):
             self.array = read_array(arrays[0])
         with under("array"):
             self.geometry = self.array.build()
         for array in arrays:
-            if _shape(array) != _shape(self.geometry):
+            if _comparable(array) != _comparable(self.geometry):
                 raise BadKeyError("array", f"is {self.geometry}, but an object has {array}")
             self.geometry = array
+
+    def _follow_objects(self, objects: list[Spec]) -> None:
+        """Parts that are objects bring their precision, and keep their seeds."""
         for part in objects:
             if part is not self.users and not self.given("precision"):
                 self.precision = part.instance.precision
             if self.given("seed") and part.is_random and part.get("seed") != self.seed:
                 warn(f"seed has no effect on {part.name}, which has its own: {part.get('seed')}")
 
+    def _check_files(self) -> None:
+        if self.channel.name == "file":
+            with under("channel"):
+                self.channel.build().check(self.geometry)
+        elif self.users_per_drop and self.users.name != "file":
+            cause = "draws from the receivers of a file; generated users have users.num_users"
+            raise BadKeyError("users_per_drop", cause)
+        if self.has_positions:
+            return
+        if self.users.given or self.users.is_own:
+            first_key = list(self.users.given)[:1]
+            cause = "generated users are not those of channel.file; give their users.file, or none"
+            raise BadKeyError(("users", *first_key), cause)
+        if self.estimate and self.estimate.get("angle_error"):
+            raise BadKeyError(("estimate", "angle_error"), "needs the positions in users.file")
 
-def _shape(array: AntennaArray) -> Any:
-    """The same for two arrays that are, however their spacing was written."""
+    def _check_noise(self) -> None:
+        if self.noise_figure_db is not None and self.bandwidth is None:
+            raise BadKeyError("noise_figure_db", "needs a bandwidth")
+        if self.noise_power is not None and self.bandwidth is not None:
+            raise BadKeyError("noise_power", "give either this or bandwidth, not both")
+        if self.channel.get("path_loss") and self.noise == units.PAPER_NOISE_POWER:
+            if self.noise_power is None:
+                raise BadKeyError(("channel", "path_loss"), UNIT_FREE)
+            warn(UNIT_FREE)
+        if self.bandwidth and self._has_unit_gain:
+            warn("thermal noise without channel.path_loss gives an SNR that no real link has")
+
+    @property
+    def _has_unit_gain(self) -> bool:
+        """Whether the channel surely has no path loss. A user's code may add any."""
+        return self.channel.get("path_loss") is False and not self.channel.is_own
+
+    def _supply(self, scheme: Scheme) -> None:
+        """Adjust what the study gives to the parts of a scheme."""
+        precoder, scheduler = scheme.precoder, scheme.scheduler
+        del precoder.supplied["seed"]
+        # A constructor may itself pass these on to its base class, which must not get them twice.
+        for name in ("array", "precision") if self.precision == "single" else ("array",):
+            if name in precoder.parameters and precoder.parameters[name].inherited:
+                del precoder.supplied[name]
+
+        first_place = 1 if self.estimate else 0
+        for place, estimator in enumerate(scheme.estimators, first_place):
+            estimator.supplied["seed"] += place * _ESTIMATOR_SEED_STRIDE  # so their errors differ
+
+        knows_snr = self._has_unit_gain and self.noise > 0
+        if scheduler and scheduler.get("grouping") == "adaptive" and knows_snr:
+            scheduler.supplied["snr_db"] = 10 * math.log10(self.tx_power / self.noise)
+
+
+def _comparable(array: AntennaArray) -> Any:
+    """Return a value that is equal for two equal arrays, however their spacing was written."""
     return vars(array) | {"spacing": array.element_spacing} if isinstance(array, URA) else array
 
 
@@ -262,7 +292,7 @@ class Study(Scenario):
     slots: Annotated[Spec | None, ReadBy(_read_slots)] = None
 
     arrays: list[AntennaArray] = dataclasses.field(init=False, repr=False)  # one for each cell
-    wrap: Any = dataclasses.field(init=False, repr=False)
+    wrap: Any = dataclasses.field(init=False, repr=False)  # as `Network` takes it
 
     @property
     def is_system(self) -> bool:
@@ -271,31 +301,35 @@ class Study(Scenario):
 
     @property
     def is_random(self) -> bool:
-        is_lively = self.slots and (
-            self.slots.get("speed") or self.slots.get("traffic") or self.throughput
-        )
-        return bool(is_lively) or super().is_random
+        if self.slots and (self.slots.get("speed") or self.slots.get("traffic") or self.throughput):
+            return True  # headings, arrivals or lost blocks
+        return super().is_random
 
     def settle(self) -> None:
         super().settle()
-        self.arrays, self.wrap = [self.geometry], None
         if self.is_system and self.channel.name == "file":
             raise BadKeyError(("channel", "file"), "sites and slots need a channel model")
         if self.is_system and self.cost:
             raise BadKeyError("cost", "is that of one cell in one slot; leave out sites and slots")
+        self.arrays = [self.geometry]
+        self.wrap = None
         if self.sites:
-            with under("sites"):
-                sites = self.sites.build()
-                self.arrays, self.wrap = sites.arrays(self.geometry), sites.wrap(self.geometry)
-            if not self.users.is_own:
-                spacing = getattr(sites, "site_distance", None)
-                self.users.supplied |= {"array": self.arrays, "site_distance": spacing}
-            if self.users.name == "sector" and sites.sectors != 3:
-                warn(f"sector users are for sites with 3 sectors, not {sites.sectors}")
+            self._settle_sites(self.sites)
         if self.slots:
             self.slots.supplied = {"seed": self.seed}
             if self.slots.get("traffic") and self.bandwidth is None:
                 raise BadKeyError(("slots", "traffic"), "needs a bandwidth")
+
+    def _settle_sites(self, spec: Spec) -> None:
+        with under("sites"):
+            sites = spec.build()
+            self.arrays = sites.arrays(self.geometry)
+            self.wrap = sites.wrap(self.geometry)
+        if not self.users.is_own:
+            spacing = getattr(sites, "site_distance", None)
+            self.users.supplied |= {"array": self.arrays, "site_distance": spacing}
+        if self.users.name == "sector" and sites.sectors != 3:
+            warn(f"sector users are for sites with 3 sectors, not {sites.sectors}")
 
 
 Config = TypeVar("Config", bound=Scenario)
@@ -307,18 +341,22 @@ def read(kind: type[Config], document: Document) -> Config:
     Raises:
         ValueError: With one line for each fault: its file and line, the key and the cause.
     """
-    known, first = constructors.parameters(kind), document
-    if "sweep" in known:
-        first = changes.at_first_point(document)
-    empty: dict[str, Any] = {k: {} for k in ("array", "users", "channel", "sweep") if k in known}
+    known = constructors.parameters(kind)
+    first = changes.at_first_point(document) if "sweep" in known else document
+    empty: dict[str, Any] = {
+        key: {} for key in ("array", "users", "channel", "sweep") if key in known
+    }
     token = keys.FOLDER.set(document.folder)
     try:
         config = kind(**keys.read_keys(known, empty | keys.mapping(first.data)))
         config.document = first
         config.settle()
     except BadKeyError as error:
-        lines = [f"{first.locate(k)}: {'.'.join(map(str, k))}: {x}" for k, x in error.faults]
-        raise ValueError("\n".join(lines[:10])) from error.__cause__
+        lines = [
+            f"{first.locate(path)}: {'.'.join(map(str, path))}: {cause}"
+            for path, cause in error.faults[:_MOST_FAULTS_SHOWN]
+        ]
+        raise ValueError("\n".join(lines)) from error.__cause__
     finally:
         keys.FOLDER.reset(token)
     config.document = document
@@ -328,7 +366,8 @@ def read(kind: type[Config], document: Document) -> Config:
 def as_study(config: Scenario, sweep: dict[str, list[Any]], **more: Any) -> Study:
     """Return the study with a sweep that a figure's config holds, without the figure's own keys."""
     document = changes.changed(config.document, {"sweep": sweep} | more, config.document.name)
-    document.data = {k: x for k, x in document.data.items() if k in constructors.parameters(Study)}
+    known = constructors.parameters(Study)
+    document.data = {key: value for key, value in document.data.items() if key in known}
     return read(Study, document)
 
 

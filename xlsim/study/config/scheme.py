@@ -1,14 +1,17 @@
 """A scheme: a precoder with its scheduler, estimators, selector and power rule."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 from xlsim.core.checks import suggest
 from xlsim.core.settings import Choice
+from xlsim.study import catalogue
 from xlsim.study.catalogue import Spec
 from xlsim.study.config import keys
 from xlsim.study.config.keys import BadKeyError, read_part, under, with_keys
 
+MAX_SCHEMES = 100
+_MAX_NAME_LENGTH = 100
 _KEYS = ("precoder", "scheduler", "grouping", "estimator", "selector", "power")
 
 
@@ -30,6 +33,7 @@ class Scheme:
 
     @property
     def parts(self) -> list[Spec]:
+        """All its parts, with those within them."""
         outer = self.precoder, self.scheduler, *self.estimators, self.power, self.selector
         return [part for x in outer if x for part in x.with_inner]
 
@@ -46,9 +50,27 @@ class Scheme:
         if self.selector:
             data["selector"] = self.selector.written(identity)
         if self.power:
-            is_own = self.power.is_own or "rule" not in self.power.keys
-            data["power"] = self.power.written(identity) if is_own else self.power.get("rule")
+            is_a_word = "rule" in self.power.keys and not self.power.is_own
+            data["power"] = self.power.get("rule") if is_a_word else self.power.written(identity)
         return data
+
+
+def read_schemes(value: Any) -> dict[str, Scheme]:
+    """Read the schemes of a config, by their names."""
+    data = keys.mapping(value, nulls=True)
+    if not 1 <= len(data) <= MAX_SCHEMES:
+        raise ValueError(f"must have 1 to {MAX_SCHEMES} schemes, got {len(data)}")
+    schemes = {}
+    faults: list[BadKeyError] = []
+    for name, scheme in data.items():
+        with under(name, faults):
+            is_text = isinstance(name, str) and name.strip() and name.isprintable()
+            if not is_text or len(name) > _MAX_NAME_LENGTH:
+                limit = f"1 to {_MAX_NAME_LENGTH} characters"
+                raise ValueError(f"a name is one line of {limit}, got {name!r:.120}")
+            schemes[name] = read_scheme(scheme)
+    keys.raise_all(faults)
+    return schemes
 
 
 def read_scheme(value: Any) -> Scheme:
@@ -59,68 +81,92 @@ def read_scheme(value: Any) -> Scheme:
     with under("precoder"):
         precoder = read_part("Precoder", data["precoder"])
     with under("estimator"):
-        chain = data.get("estimator", [])
-        chain = chain if isinstance(chain, list | tuple) else [chain]
-        estimators = tuple(read_part("Estimator", x, "estimation_error") for x in chain)
+        estimators = _read_estimators(data.get("estimator", []))
     with under("selector"):
         selector = read_part("Selector", data["selector"], "greedy") if "selector" in data else None
     with under("power"):
-        power = None
-        if "power" in data:
-            power = _by_word("PowerRule", "power_allocation", "rule", data["power"])[0]
+        power = _read_power(data["power"]) if "power" in data else None
+
+    settings = {key: value for key, value in data.items() if key not in _KEYS}
+    scheduler, grouping = _read_scheduler(data, settings)
+    precoder = with_keys(precoder, _settings_of_precoder(settings, precoder, scheduler))
+    return Scheme(precoder, scheduler, grouping, estimators, power, selector)
+
+
+def _read_estimators(value: Any) -> tuple[Spec, ...]:
+    listed = value if isinstance(value, list | tuple) else [value]
+    return tuple(read_part("Estimator", entry, "estimation_error") for entry in listed)
+
+
+def _read_power(value: Any) -> Spec:
+    return _read_part_or_word("PowerRule", "power_allocation", "rule", value).part
+
+
+def _read_scheduler(
+    data: dict[str, Any], settings: dict[str, Any]
+) -> tuple[Spec | None, str | None]:
+    """Return a scheme's scheduler with its share of the `settings`, and the word that named it."""
     if "scheduler" in data and "grouping" in data:
         raise BadKeyError("grouping", "names a scheduler too; give this or scheduler, not both")
-    scheduler, grouping = None, None
-    for key in {"scheduler", "grouping"} & data.keys():
-        with under(key):
-            scheduler, grouping = _by_word(
-                "Scheduler", "elevation", "grouping", data[key], "clusters"
-            )
+    key = "scheduler" if "scheduler" in data else "grouping"
+    if key not in data:
+        return None, None
+    with under(key):
+        scheduler, word = _read_part_or_word(
+            "Scheduler", "elevation", "grouping", data[key], other_words=("clusters",)
+        )
+    its_settings = {key: value for key, value in settings.items() if key in scheduler.parameters}
+    context = {"grouping": word} if word else {}
+    return with_keys(scheduler, its_settings, **context), word
 
-    rest = {key: x for key, x in data.items() if key not in _KEYS}
-    scheduling = {key: x for key, x in rest.items() if scheduler and key in scheduler.parameters}
-    if scheduler:
-        scheduler = with_keys(scheduler, scheduling, **({"grouping": grouping} if grouping else {}))
-    shared = () if precoder.is_own else precoder.keys  # `axis` is a key of both
-    rest = {key: x for key, x in rest.items() if key not in scheduling or key in shared}
-    if rest.get("orthogonal") is False and "orthogonal" not in precoder.keys:
-        del rest["orthogonal"]
-    for key in rest:
+
+def _settings_of_precoder(
+    settings: dict[str, Any], precoder: Spec, scheduler: Spec | None
+) -> dict[str, Any]:
+    """Return the settings that the scheduler leaves. `axis` goes to both."""
+    found = {}
+    for key, value in settings.items():
+        is_the_schedulers = scheduler is not None and key in scheduler.parameters
+        is_shared = key in precoder.keys and not precoder.is_own
+        says_nothing = key == "orthogonal" and value is False and key not in precoder.keys
+        if says_nothing or (is_the_schedulers and not is_shared):
+            continue
         if key not in precoder.parameters and not (key == "options" and precoder.is_own):
-            raise BadKeyError(key, _why_not(key, precoder, scheduler))
-    return Scheme(with_keys(precoder, rest), scheduler, grouping, estimators, power, selector)
+            raise BadKeyError(key, _why_unknown(key, precoder, scheduler))
+        found[key] = value
+    return found
 
 
-def read_schemes(value: Any) -> dict[str, Scheme]:
-    """Read the schemes of a config, by their names."""
-    data, schemes, faults = keys.mapping(value, nulls=True), {}, list[BadKeyError]()
-    if not 1 <= len(data) <= 100:
-        raise ValueError(f"must have 1 to 100 schemes, got {len(data)}")
-    for name, scheme in data.items():
-        with under(name, faults):
-            if not (isinstance(name, str) and name.strip() and name.isprintable()) or name[100:]:
-                raise ValueError(f"a name is one line of 1 to 100 characters, got {name!r:.120}")
-            schemes[name] = read_scheme(scheme)
-    keys.raise_all(faults)
-    return schemes
+class _NamedPart(NamedTuple):
+    part: Spec
+    word: str | None = None
 
 
-def _by_word(stage: str, usual: str, key: str, value: Any, *more: str) -> tuple[Spec, str | None]:
-    """Read a part, for which a choice of the `usual` part's `key` may stand."""
-    spec = read_part(stage, usual)
-    words = (*more, *spec.keys[key].setting.words)  # type: ignore[union-attr]
+def _read_part_or_word(
+    base: str, usual: str, key: str, value: Any, other_words: tuple[str, ...] = ()
+) -> _NamedPart:
+    """Read a part, or a word that stands for the `usual` part with that word as its `key`.
+
+    So `power: max_min` is short for `power: {model: power_allocation, rule: max_min}`. The
+    `other_words` stand for the usual part with its defaults.
+    """
     if not isinstance(value, str) or "." in value:
-        return read_part(stage, value, usual), None
-    word = Choice(*words, *keys.catalogue.built_in(stage)).read(value)
-    if word not in words:
-        return read_part(stage, word), None
-    return with_keys(spec, {} if word in more else {key: word}), word
+        return _NamedPart(read_part(base, value, usual))
+    spec = read_part(base, usual)
+    choices = spec.keys[key].setting.words  # type: ignore[union-attr]
+    word = Choice(*other_words, *choices, *catalogue.built_in(base)).read(value)
+    if word in other_words:
+        return _NamedPart(spec, word)
+    if word in choices:
+        return _NamedPart(with_keys(spec, {key: word}), word)
+    return _NamedPart(read_part(base, word))
 
 
-def _why_not(key: str, precoder: Spec, scheduler: Spec | None) -> str:
-    usual = read_part("Scheduler", "elevation").keys
-    if scheduler is None and key in usual:
+def _why_unknown(key: str, precoder: Spec, scheduler: Spec | None) -> str:
+    scheduling_keys = (scheduler or read_part("Scheduler", "elevation")).keys
+    if scheduler is None and key in scheduling_keys:
         return "needs a grouping: clusters, greedy or adaptive"
-    hint = suggest(str(key), [*_KEYS, *precoder.keys, *(scheduler.keys if scheduler else usual)])
-    takes = f"not an option of {precoder.name}, which takes {', '.join(precoder.keys) or 'none'}"
-    return f"unknown key; {hint}" if hint.startswith("did") else takes
+    hint = suggest(str(key), [*_KEYS, *precoder.keys, *scheduling_keys])
+    if hint.startswith("did you mean"):
+        return f"unknown key; {hint}"
+    return f"not an option of {precoder.name}, which takes {', '.join(precoder.keys) or 'none'}"

@@ -1,3 +1,4 @@
+import math
 import re
 import warnings
 from pathlib import Path
@@ -209,6 +210,47 @@ def test_a_sweep_is_the_product_of_its_keys(load):
 def test_every_point_is_checked(load, values, message):
     with pytest.raises(ValueError, match=f"line 3: .*{message}"):
         sweep.expand(load(SCHEMES + f"sweep:\n  users.distance: {values}"))
+
+
+NETWORK = SCHEMES + "array: {position: [0, 0, 25]}\nnoise_power: 1e-12\n"
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("users", "sites", "distance"),
+    [
+        ("", "", 200),
+        ("site_distance: 350", "", 350),
+        ("scenario: uma", "", 500),
+        ("", "site_distance: 500", 500),
+        ("scenario: uma", "site_distance: 300", 300),
+    ],
+)
+def test_sites_and_sector_users_have_one_distance(load, users, sites, distance):
+    study = load(NETWORK + f"users: {{model: sector, {users}}}\nsites: {{rings: 1, {sites}}}")
+    assert math.dist(study.arrays[0].position, study.arrays[3].position) == pytest.approx(distance)
+    assert study.users.arguments()["site_distance"] == distance
+    assert study.written(identity=True)["sites"].get("site_distance", 200) == distance
+
+
+def test_sites_follow_a_swept_distance_also_from_the_written_config(load):
+    text = "users: sector\nsites: {}\nsweep: {users: [sector, {model: sector, scenario: uma}]}"
+    study = load(NETWORK + text)
+    for config in (study, schema.load(Study, study.written())):
+        assert [x.sites.get("site_distance") for x in sweep.expand(config).points] == [200, 500]
+
+
+@pytest.mark.parametrize(
+    ("users", "other", "message"),
+    [
+        ("site_distance: 500", "sites: {site_distance: 200}", "500 m apart, but .* is 200 m"),
+        ("", "channel: {model: tr38901, scenario: uma}", "is umi, but channel.scenario is uma"),
+        ("indoor: 0.8", "channel: tr38901", "is 0.8, but channel.indoor is 0"),
+    ],
+)
+def test_keys_that_describe_different_sites_draw_a_warning(load, users, other, message):
+    with pytest.warns(XlsimWarning, match=message):
+        load(NETWORK + f"users: {{model: sector, {users}}}\n{other}")
 
 
 DOCS = Path(__file__).parents[3] / "docs" / "configs.md"

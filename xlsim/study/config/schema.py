@@ -321,15 +321,19 @@ class Study(Scenario):
                 raise BadKeyError(("slots", "traffic"), "needs a bandwidth")
 
     def _settle_sites(self, spec: Spec) -> None:
+        self.sites = layout.with_implied_distance(spec, self.users, self.channel)
         with under("sites"):
-            sites = spec.build()
+            sites = self.sites.build()
             self.arrays = sites.arrays(self.geometry)
             self.wrap = sites.wrap(self.geometry)
-        if not self.users.is_own:
-            spacing = getattr(sites, "site_distance", None)
-            self.users.supplied |= {"array": self.arrays, "site_distance": spacing}
-        if self.users.name == "sector" and sites.sectors != 3:
-            warn(f"sector users are for sites with 3 sectors, not {sites.sectors}")
+        layout.spread_users(self.users, self.sites, self.arrays)
+
+    def written(self, identity: bool = False) -> dict[str, Any]:
+        data = super().written(identity)
+        distance_may_vary = self.sweep.keys() & layout.KEYS_THAT_SPACE_SITES
+        if distance_may_vary and not (identity or self.given("sites", "site_distance")):
+            data.get("sites", {}).pop("site_distance", None)  # it is only the first point's
+        return data
 
 
 Config = TypeVar("Config", bound=Scenario)

@@ -5,17 +5,18 @@ import inspect
 import itertools
 import numbers
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Annotated, Any, Self
 
 import keras
 import numpy as np
 
-from xlsim.core import constructors, ops, tensors, weights
+from xlsim.core import constructors, internals, ops, tensors, weights
 from xlsim.core.settings import Choice
 from xlsim.core.traits import Traits
 
 DTYPES = {"single": ("float32", "complex64"), "double": ("float64", "complex128")}
+_COMMON_ARGUMENTS = ("name", "trainable", "precision")
 
 
 def is_built_in(cls: type) -> bool:
@@ -49,7 +50,7 @@ def _checking(constructor: Callable[..., None]) -> Callable[..., None]:
             args, kwargs = call.args[1:], call.kwargs
         with ops.on_device():
             constructor(self, *args, **kwargs)
-        self._given.at_first = {name: getattr(self, name, None) for name in self._given.arguments}
+        self.construction.record(self)
 
     checking.__signature__ = inspect.signature(constructor)  # type: ignore[attr-defined]
     return checking
@@ -64,15 +65,34 @@ def _overrides_work(cls: type) -> bool:
     )
 
 
-class _Given:
-    """A layer's arguments, and its attributes of those names as the constructor left them.
+class Construction:
+    """How a layer was made. Keras does not look into this object, as it would into a dictionary.
 
-    Keras does not look into this object, as it would into a dictionary.
+    Attributes:
+        arguments: Those of the constructor, by name.
+        at_first: The attributes of those names, as the constructor left them.
+        objects: All that the layer held then, taken out of any lists and dictionaries.
+        filled_by_call: The attributes that were empty until the first call.
     """
 
     def __init__(self, arguments: dict[str, Any]) -> None:
         self.arguments = arguments
         self.at_first: dict[str, Any] = {}
+        self.objects: list[Any] = []
+        self.filled_by_call: tuple[str, ...] = ()
+
+    def record(self, layer: Any) -> None:
+        """Note what the constructor has left."""
+        self.at_first = {name: getattr(layer, name, None) for name in self.arguments}
+        self.objects = leaves(internals.stored_values(layer))
+
+    def first_arguments(self, layer: Any) -> dict[str, Any]:
+        """The arguments that make the layer again as it was at first."""
+        arguments = dict(self.arguments)
+        for name, value in arguments.items():
+            if (value is None and name in _COMMON_ARGUMENTS) or isinstance(value, Iterator):
+                arguments[name] = getattr(layer, name)
+        return arguments
 
 
 class Layer(keras.layers.Layer):
@@ -82,6 +102,7 @@ class Layer(keras.layers.Layer):
     attribute of an argument's name afterwards replaces what is saved.
     """
 
+    construction: Construction
     traits = Traits()
     compilable = True  # False for a layer that must run eagerly
 
@@ -99,8 +120,8 @@ class Layer(keras.layers.Layer):
         given |= dict(zip(given, args, strict=False)) | kwargs
         given.pop("dtype", None)
         if constructors.takes_more(cls.__init__):
-            given.update(dict.fromkeys(("name", "trainable", "precision")))
-        object.__setattr__(layer, "_given", _Given(given))
+            given.update(dict.fromkeys(_COMMON_ARGUMENTS))
+        object.__setattr__(layer, "construction", Construction(given))
         return layer
 
     @_checking
@@ -138,10 +159,10 @@ class Layer(keras.layers.Layer):
     def arguments(self) -> dict[str, Any]:
         """The arguments that make this layer again."""
         found = {}
-        for name, given in self._given.arguments.items():
+        for name, given in self.construction.arguments.items():
             now = getattr(self, name, given)
             # A constructor may keep something else under an argument's name: 10 ** (gain / 10).
-            is_derived = given is not None and now is self._given.at_first.get(name)
+            is_derived = given is not None and now is self.construction.at_first.get(name)
             found[name] = given if is_derived and not is_built_in(type(self)) else now
         return found
 
@@ -182,9 +203,17 @@ def attributes(layer: Any) -> dict[str, Any]:
     usual = _usual_attributes()
     return {
         name: value
-        for name, value in vars(layer).items()
-        if name not in usual and not name.startswith(("_self_", "_torch_"))
+        for name, value in internals.stored_values(layer).items()
+        if name not in usual and not internals.is_bookkeeping(name)
     }
+
+
+def leaves(value: Any) -> list[Any]:
+    """The items of lists, tuples and dictionaries at any depth. Anything else is its own leaf."""
+    if not isinstance(value, list | tuple | dict):
+        return [value]
+    items = value.values() if isinstance(value, dict) else value
+    return [leaf for item in items for leaf in leaves(item)]
 
 
 def is_plain(value: Any) -> bool:

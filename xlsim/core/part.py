@@ -4,8 +4,8 @@ import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-from xlsim.core import nesting, ops
-from xlsim.core.layer import Layer, attributes, is_plain
+from xlsim.core import nesting, state
+from xlsim.core.layer import Layer, attributes, leaves
 from xlsim.core.ops import Tensor
 from xlsim.core.randomness import Draws, DropCounter, Key
 
@@ -27,26 +27,23 @@ class Part(Layer):
         """Call the subclass's method. The first call builds the part for the shape of ``first``."""
         if not self.built:
             self.build(tuple(getattr(first, "shape", ())))
+            before = _filled_attributes(self)
+            result = self._invoke(method, first, **extras)
+            self.construction.filled_by_call = tuple(_filled_attributes(self) - before)
+            return result
         named = inspect.signature(method).parameters
         with nesting.offer(first, extras):
             return method(first, **{name: x for name, x in extras.items() if name in named})
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Copy the class itself along with the state: Keras would look one up by its name."""
-        plain = {name: x for name, x in attributes(self).items() if is_plain(x)}
-        state = self.get_build_config(), [ops.to_numpy(x) for x in self.weights], plain
-        return _restore, (type(self), self.arguments(), *state)
+        return state.restore, (state.capture(self),)
 
 
-def _restore(
-    cls: type, arguments: dict[str, Any], built: Any, weights: list[Any], plain: dict[str, Any]
-) -> Part:
-    part = cls(**arguments)
-    if built:
-        part.build_from_config(built)
-    part.set_weights(weights)
-    vars(part).update(plain)
-    return part
+def _filled_attributes(part: Part) -> set[str]:
+    """The names of the attributes that hold something else than None or an empty container."""
+    held = attributes(part)
+    return {name for name in held if any(leaf is not None for leaf in leaves(held[name]))}
 
 
 class RandomPart(Part):

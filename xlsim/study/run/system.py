@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 import xlsim
+from xlsim.core.copying import copy_part
 from xlsim.geometry.base import AntennaArray
 from xlsim.study.catalogue import Spec
 from xlsim.study.config.schema import Study
@@ -24,26 +25,13 @@ def network(config: Study, scheme: Scheme) -> Any:
     def make(array: AntennaArray, part: Spec) -> Any:
         offset = _SITE_STRIDE * sites.index(array.position) * (part is config.channel)
         if part.instance is not None:
-            return _own(part.instance, array, offset)
+            return copy_part(part.instance, array=array, seed_offset=offset)
         supplied: dict[str, Any] = part.supplied | {"array": array}
         supplied |= {"seed": supplied["seed"] + offset} if offset else {}
         return dataclasses.replace(part, supplied=supplied).build()
 
     cells = [config.downlink(scheme, make=functools.partial(make, x)) for x in config.arrays]
     return xlsim.Network(cells, config.wrap)
-
-
-def _own(part: Any, array: AntennaArray, seed_offset: int) -> Any:
-    """Return a copy of a user's part, with its weights, for another pose."""
-    restore, (kind, arguments, built, weights, plain) = part.__reduce__()
-    if "array" in arguments:  # its constructor may derive attributes from that
-        arguments |= {"array": array}
-        plain = {name: x for name, x in plain.items() if name in ("seed", "compilable")}
-    if seed_offset and "seed" in arguments:
-        arguments["seed"] = plain["seed"] = part.seed + seed_offset
-    elif seed_offset:
-        plain["seed"] = part.seed + seed_offset
-    return restore(kind, arguments, built, weights, plain)
 
 
 def one_drop(

@@ -178,3 +178,12 @@ def test_any_sweep_is_drawn_and_exported(write_config, tmp_path, sweep, picture,
         .dtypes.map(pd.api.types.is_numeric_dtype)
         .all()
     )
+
+
+@pytest.mark.parametrize(("added", "start"), [("zf λ", b"\xef\xbb\xbfscheme"), ("z", b"scheme")])
+def test_a_grown_folders_tables_have_a_byte_order_mark_unless_they_are_ascii(study, added, start):
+    study(schemes={"mrt": {"precoder": "mrt"}}, trials=1)
+    results = study(schemes={"mrt": {"precoder": "mrt"}, added: {"precoder": "zf"}}, trials=1)
+    assert main(["export", "out", "--format", "csv"]) == 0
+    for name in ("summary", "drops", "users"):
+        assert (results.folder / "export" / f"{name}.csv").read_bytes().startswith(start)

@@ -1,9 +1,11 @@
 """Tables as CSV and in the terminal."""
 
+import codecs
 import re
-from collections.abc import Iterable
+import shutil
+import tempfile
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -18,30 +20,44 @@ _FORMULA = re.compile(r"'*\s*[=+\-@]")
 
 
 def write_csv(table: pd.DataFrame | Iterable[pd.DataFrame], path: Path) -> None:
-    """Write a table, or the parts of a long one, atomically and safely for spreadsheets."""
-    with atomic(path) as file:
-        for index, part in enumerate([table] if isinstance(table, pd.DataFrame) else table):
-            safe = _map_text(part, lambda cell: f"'{cell}" if _FORMULA.match(cell) else cell)
+    """Write a table, or the parts of a long one, atomically and safely for spreadsheets.
+
+    Excel sees UTF-8 only after a byte-order mark, and other programs read ASCII best without one.
+    Which of the two it is shows only with the last part, so the text waits in a temporary file.
+    """
+    parts = [table] if isinstance(table, pd.DataFrame) else table
+    with atomic(path) as file, tempfile.TemporaryFile(dir=path.parent) as waiting:
+        is_ascii = True
+        for index, part in enumerate(parts):
+            safe = _map_text(part, _guarded)
             text = safe.to_csv(index=False, header=index == 0, lineterminator="\n")
-            # Excel needs the byte-order mark to see UTF-8, and ASCII is better off without it.
-            file.write(text.encode("utf-8-sig" if index == 0 and not text.isascii() else "utf-8"))
+            is_ascii &= text.isascii()
+            waiting.write(text.encode("utf-8"))
+        if not is_ascii:
+            file.write(codecs.BOM_UTF8)
+        waiting.seek(0)
+        shutil.copyfileobj(waiting, file)
 
 
 def read_csv(path: Path) -> pd.DataFrame:
     """Read what `write_csv` wrote. A scheme called 1 or NA is still text."""
-    table = pd.read_csv(
-        path,
-        dtype={"scheme": str},
-        keep_default_na=False,
-        na_values=[""],
-    )
-    return _map_text(table, lambda cell: cell.removeprefix("'") if _FORMULA.match(cell) else cell)
+    table = pd.read_csv(path, dtype={"scheme": str}, keep_default_na=False, na_values=[""])
+    return _map_text(table, _unguarded)
 
 
-def _map_text(table: pd.DataFrame, change: Any) -> pd.DataFrame:
+def _guarded(cell: str) -> str:
+    return f"'{cell}" if _FORMULA.match(cell) else cell
+
+
+def _unguarded(cell: str) -> str:
+    return cell.removeprefix("'") if _FORMULA.match(cell) else cell
+
+
+def _map_text(table: pd.DataFrame, change: Callable[[str], str]) -> pd.DataFrame:
+    """Return a copy of a table in which every cell with text is changed."""
     table = table.copy()
-    for column in table.select_dtypes(exclude=["number", "bool"]):
-        table[column] = table[column].map(lambda x: change(x) if isinstance(x, str) else x)
+    for name in table.select_dtypes(exclude=["number", "bool"]):
+        table[name] = table[name].map(lambda cell: change(cell) if isinstance(cell, str) else cell)
     return table
 
 

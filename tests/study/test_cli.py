@@ -1,3 +1,4 @@
+import io
 import runpy
 import subprocess
 import sys
@@ -62,3 +63,11 @@ def test_a_wrong_command_gets_one_line(capsys, tmp_path, monkeypatch, arguments,
     assert main(arguments) == 2
     [line] = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+def test_a_name_that_the_terminal_cannot_show_does_not_fail_the_run(run, write_config, monkeypatch):
+    terminal = io.TextIOWrapper(io.BytesIO(), encoding="cp1252", write_through=True)
+    monkeypatch.setattr(sys, "stdout", terminal)
+    assert run(write_config(schemes={"RZF λ": {"precoder": "rzf"}}, trials=1), out="Ω") == 0
+    assert rb"RZF \u03bb" in terminal.buffer.getvalue()
+    assert terminal.errors == "strict"

@@ -2,9 +2,11 @@
 
 import argparse
 import functools
+import io
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +26,7 @@ _RESUME = "Finished chunks are kept, and the same command resumes."
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. Return 0, 2 for bad input, 1 for a failing machine, or 130 after Ctrl-C."""
     options = _parser().parse_args(arguments)
-    with warnings.catch_warnings(), process.borrowed(Path.cwd()):
+    with _any_letters(), warnings.catch_warnings(), process.borrowed(Path.cwd()):
         if arguments is None:
             process.own_process()
         warnings.simplefilter("default", XlsimWarning)
@@ -44,6 +46,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 print(_RESUME, file=sys.stderr)
             return 1
     return 0
+
+
+@contextmanager
+def _any_letters() -> Iterator[None]:
+    """Print a letter that the output's encoding lacks as its escape, in place of failing."""
+    with ExitStack() as restore:
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                restore.callback(stream.reconfigure, errors=stream.errors)
+                stream.reconfigure(errors="backslashreplace")
+        yield
 
 
 def _show_warning(shown: set[str], message: Any, *_details: Any, **_more: Any) -> None:

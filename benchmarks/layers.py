@@ -9,8 +9,8 @@ import numpy as np
 import xlsim
 from benchmarks import peers
 from tests import witness
+from xlsim.chain.score import score_alone
 from xlsim.core import nullspace, ops
-from xlsim.core.metrics import link_metrics
 from xlsim.precoding.beams import unit_beams
 from xlsim.precoding.mzf import mean_rows, mzf_beams
 from xlsim.study.figures._timing import side_by_side, usable_form
@@ -107,7 +107,7 @@ def stages(case: Case) -> dict[str, float]:
 
     def rest(gram: Any) -> Any:
         _, effective = unit_beams(gram, nullspace.invert(gram).matrix)
-        return link_metrics(effective, power, power[:, :1], case.clusters, 1 + case.clusters[:, 0])
+        return score_alone(effective, power, case.clusters, power[:, :1], time_share=power)
 
     power = ops.full(case.clusters.shape, 0.05, "float64")
     calls = {

@@ -51,9 +51,9 @@ if TYPE_CHECKING:
     from xlsim.models.downlink import Downlink as Downlink
     from xlsim.models.network import Network as Network
     from xlsim.models.saving import load_model as load_model
-    from xlsim.models.simulation import simulate_slots as simulate_slots
-    from xlsim.models.slots import FileTraffic as FileTraffic
-    from xlsim.models.slots import Slots as Slots
+    from xlsim.models.slots.settings import FileTraffic as FileTraffic
+    from xlsim.models.slots.settings import Slots as Slots
+    from xlsim.models.slots.simulation import simulate_slots as simulate_slots
     from xlsim.precoding.base import Precoder as Precoder
     from xlsim.precoding.beams import Beams as Beams
     from xlsim.precoding.beams import KroneckerBeams as KroneckerBeams

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import xlsim
 from tests.support import DOUBLE, SMALL, channels, downlink, drops, values
 from xlsim.core import ops
-from xlsim.models.rates import OuterLoop
+from xlsim.models.slots.feedback import OuterLoop
 
 POSITIONS = drops(2, num_users=5)[0] * np.array([1, 2, 4, 8, 16])[:, None]
 
@@ -110,7 +110,7 @@ def test_the_outer_loop_brings_lost_blocks_to_the_target():
 def test_the_offsets_are_those_of_sionnas_outer_loop():
     sys = pytest.importorskip("sionna.sys")
     theirs = sys.OuterLoopLinkAdaptation(sys.PHYAbstraction(), 6, batch_size=[1])
-    ours = OuterLoop(xlsim.link.LinkAdaptation(), xlsim.Draws(0, [0]), 6)
+    ours = OuterLoop((1, 6), bler_target=0.1)
     for feedback in np.random.default_rng(0).integers(-1, 2, (4, 1, 6)):
         theirs(ops.full((1, 6), 1000, "int32"), ops.convert(feedback, "int32"))
         ours.feed_back(feedback >= 0, feedback == 0)

@@ -1,13 +1,16 @@
-"""What a ``Downlink`` has decided for a batch, and its score."""
+"""Run the chain for one base station: from what it believes to what its users receive."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from xlsim.core import ops
-from xlsim.core.metrics import link_metrics
-from xlsim.core.nullspace import work
+from xlsim.chain import assign, score
+from xlsim.chain.couple import couple
+from xlsim.chain.design import design
+from xlsim.chain.scheme import Budget, SchemeParts
+from xlsim.core import nullspace, ops, tensors
 from xlsim.core.ops import Tensor
 from xlsim.estimation.base import Report
 from xlsim.precoding.beams import Beams
+from xlsim.precoding.context import SubbandRows
 from xlsim.precoding.selected import SelectedBeams
 from xlsim.scheduling.schedule import Schedule
 from xlsim.scheduling.selector import Subset
@@ -18,7 +21,7 @@ class Transmission(NamedTuple):
 
     Attributes:
         h: The true channel [B, U, M].
-        beams: Designed from the estimate.
+        beams: Designed from what is ``known``.
         effective: ``h @ g`` [B, U, U], zero between users of different slots.
         power: [B, U] float64.
         schedule: A single slot if the model has no scheduler.
@@ -37,48 +40,38 @@ class Transmission(NamedTuple):
     known: Report
 
     @property
-    def flagged(self) -> Tensor:
-        """[B, U] bool: those that precoder or estimator flagged, and all of an invalid drop."""
-        flagged = self.beams.flagged | ~self.valid[:, None]
-        return (
-            flagged if self.known.flagged is None else flagged | (self.known.flagged & self.served)
-        )
-
-    @property
     def served(self) -> Tensor:
         """[B, U] bool."""
         return self.schedule.slots >= 0
 
-    def widened(self, subset: Subset, h: Tensor, known: Report) -> "Transmission":
-        """This transmission to a ``subset``, as one to all the users of ``h``."""
-        flags = {"flagged": subset.scatter(self.beams.flagged), "valid": self.beams.valid}
-        flags |= self.beams.hardware()
-        labels = {
-            k: subset.scatter(getattr(self.schedule, k), fill=-1) for k in ("groups", "slots")
-        }
-        return self._replace(
-            h=h,
-            beams=SelectedBeams(inner=self.beams, subset=subset, **flags, unit_norm=True),
-            effective=subset.scatter(subset.scatter(self.effective), 2),
-            power=subset.scatter(self.power),
-            schedule=self.schedule._replace(**labels),
-            known=known,
-        )
+    @property
+    def flagged(self) -> Tensor:
+        """[B, U] bool: those that precoder or estimator flagged, and all of an invalid drop."""
+        flagged = self.beams.flagged | ~self.valid[:, None]
+        if self.known.flagged is None:
+            return flagged
+        return flagged | (self.known.flagged & self.served)
 
-    def scored(self, dtype: str) -> dict[str, Tensor]:
-        """The results of ``Downlink``, with real numbers of some type."""
-        schedule, known = self.schedule, self.known
-        results = {"power": self.power} | ops.compiled(link_metrics, work(self.effective))(
-            self.effective, self.power, self.noise_power, schedule.groups, schedule.num_slots
+    @property
+    def time_share(self) -> Tensor:
+        """[B, U] float64: the share of the time in which each user gets data."""
+        return score.time_share(self.served, self.schedule.num_slots, self.known.pilot_share)
+
+    def scored(self, real_dtype: str) -> dict[str, Tensor]:
+        """The results of ``Downlink``, for a cell that no other disturbs."""
+        schedule, time_share = self.schedule, self.time_share
+        score_alone = ops.compiled(score.score_alone, nullspace.work(self.effective))
+        real = score_alone(
+            self.effective, self.power, schedule.groups, self.noise_power, time_share
         )
-        if known.unexplained is not None:
-            results["unexplained"] = known.unexplained
-        if known.pilot_share is not None:
-            share = ops.convert(known.pilot_share, "float64")
-            results["pilot_share"] = ops.broadcast_to(share, ops.shape(self.valid))
-            results["sum_rate"] = results["sum_rate"] * (1 - share)
+        real = {"power": self.power, **real, "time_share": time_share}
+        if self.known.unexplained is not None:
+            real["unexplained"] = self.known.unexplained
+        if self.known.pilot_share is not None:
+            pilot_share = ops.convert(self.known.pilot_share, "float64")
+            real["pilot_share"] = ops.broadcast_to(pilot_share, ops.shape(self.valid))
         return {
-            **{k: ops.set_nan(ops.cast(x, dtype), self.valid) for k, x in results.items()},
+            **as_results(real, real_dtype, self.valid),
             "groups": schedule.groups,
             "served": self.served,
             "flagged": self.flagged,
@@ -86,3 +79,100 @@ class Transmission(NamedTuple):
             "num_slots": schedule.num_slots,
             "valid": self.valid,
         }
+
+
+def as_results(real: dict[str, Tensor], real_dtype: str, valid: Tensor) -> dict[str, Tensor]:
+    """Real results in a model's precision, with NaN in the drops that are not ``valid`` [B]."""
+    return {name: ops.set_nan(ops.cast(x, real_dtype), valid) for name, x in real.items()}
+
+
+def transmit(
+    scheme: SchemeParts,
+    h: Tensor,
+    belief: Report,
+    budget: Budget,
+    key: Any,
+    *,
+    weights: Any = None,
+    groups: Any = None,
+    powers: Any = None,
+    band: SubbandRows | None = None,
+) -> Transmission:
+    """Select, schedule and design from the ``belief``, and couple to the true channel ``h``.
+
+    Args:
+        key: A ``Key``, the number of the first drop, or None for the next drops.
+        weights: [B, U], for the selector. A user with 0 is not served.
+        groups: [B, U] labels, in place of the scheduler's own.
+        powers: [B, U], in place of the power rule's.
+        band: If runs of rows are the sub-bands of one drop.
+    """
+    if scheme.selector is None and weights is None:
+        return _serve(scheme, h, belief, budget, key, groups, powers, band)
+
+    # The chosen users are gathered into a few places, so that the later steps work on those alone.
+    chosen, valid = assign.select(scheme, belief, budget, weights, groups is not None, key)
+    if groups is not None:
+        groups = chosen.gather(tensors.per_user("groups", groups, h))
+    if powers is not None:
+        powers = chosen.gather(tensors.per_user("powers", powers, h))
+    chosen_belief = belief.of_users(chosen.gather)
+    chosen_h = chosen_belief.h if belief.h is h else chosen.gather(h)
+    budget = budget._replace(interference=chosen.gather(budget.interference))
+    is_taken = chosen.gather(chosen.is_in)
+    sent = _serve(scheme, chosen_h, chosen_belief, budget, key, groups, powers, band, is_taken)
+    return _to_all_users(sent, chosen)._replace(h=h, known=belief, valid=sent.valid & valid)
+
+
+def _serve(
+    scheme: SchemeParts,
+    h: Tensor,
+    belief: Report,
+    budget: Budget,
+    key: Any,
+    groups: Any,
+    powers: Any,
+    band: SubbandRows | None,
+    served: Tensor | None = None,
+) -> Transmission:
+    """Serve all users of ``h``. Those that are not ``served`` only fill the shape."""
+    schedule = assign.schedule(scheme, belief, groups, served, key)
+    plan = design(
+        scheme, belief, schedule, budget, groups=groups, powers=powers, served=served, band=band
+    )
+    if plan.believed is not None and belief.h is h:
+        coupling = plan.believed
+    else:
+        coupling = couple(h, plan.beams, plan.schedule)
+    return Transmission(
+        h=h,
+        beams=plan.beams,
+        effective=coupling.effective,
+        power=plan.power,
+        schedule=plan.schedule,
+        noise_power=budget.noise_power,
+        valid=plan.valid & coupling.valid,
+        known=belief,
+    )
+
+
+def _to_all_users(sent: Transmission, chosen: Subset) -> Transmission:
+    """Put the ``chosen`` users back in their places. All others get no beam, power or slot."""
+    beams = SelectedBeams(
+        inner=sent.beams,
+        subset=chosen,
+        flagged=chosen.scatter(sent.beams.flagged),
+        valid=sent.beams.valid,
+        unit_norm=True,
+        **sent.beams.hardware(),
+    )
+    schedule = sent.schedule._replace(
+        groups=chosen.scatter(sent.schedule.groups, fill=-1),
+        slots=chosen.scatter(sent.schedule.slots, fill=-1),
+    )
+    return sent._replace(
+        beams=beams,
+        effective=chosen.scatter(chosen.scatter(sent.effective), axis=2),
+        power=chosen.scatter(sent.power),
+        schedule=schedule,
+    )

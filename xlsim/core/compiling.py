@@ -70,10 +70,11 @@ class Cache:
         return self._entries[name][1]
 
     def compiled(
-        self, name: Hashable, function: Callable[..., Any], parts: Sequence[Any]
+        self, name: Hashable, function: Callable[..., Any], parts: Sequence[Any], constants: Any
     ) -> CompiledIfSafe:
-        """``function``, compiled anew whenever a setting of one of its ``parts`` has changed."""
-        return self.get(name, lambda: CompiledIfSafe(function, parts, ops.kernel), settings(parts))
+        """``function``, compiled anew when a setting of its ``parts`` or a constant has changed."""
+        version = settings(parts), constants
+        return self.get(name, lambda: CompiledIfSafe(function, parts, ops.kernel), version)
 
 
 def settings(parts: Sequence[Any]) -> Hashable:

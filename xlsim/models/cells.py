@@ -1,205 +1,293 @@
-"""Cells whose schemes differ only in their poses, computed as one batch.
+"""Run the chain for the cells of a network. Cells that differ only in their poses are one batch.
 
-The first cell's ``Downlink`` does the work of all: each one's users are moved to where they would
-stand before its array. A batch has the rows of the first cell, then of the second, and so on.
+The parts of a group's first cell do the work of all its C cells: each cell's users are moved to
+where they would stand before the first one's array. For B drops, the batch has R = C B rows: those
+of the first cell, then those of the second, and so on.
+
+Shapes: U users in the network, M elements, and N places for the users of one cell.
 """
 
-from collections.abc import Hashable
+import math
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
-import keras
 import numpy as np
 
+from xlsim.chain.couple import couple, leaked_power, received_power
+from xlsim.chain.observe import observe
+from xlsim.chain.transmission import transmit
 from xlsim.core import ops
-from xlsim.core.layer import is_built_in
-from xlsim.core.metrics import link_metrics
+from xlsim.core.compiling import may_compile
 from xlsim.core.ops import Tensor
-from xlsim.core.units import PAPER_NOISE_POWER
-from xlsim.estimation.base import Report
-from xlsim.geometry.base import ZEROS, AntennaArray
+from xlsim.core.randomness import Key
+from xlsim.core.traits import traits_of
+from xlsim.estimation.attachment import Attachment
+from xlsim.estimation.base import Report, exact
+from xlsim.models.alike import signature
 from xlsim.models.downlink import Downlink
 from xlsim.scheduling.selector import Subset
 
-# Between the numbers that one drop has in two slots, and in two cells.
-SLOT_STRIDE, CELL_STRIDE = 2**32, 2**52
+_PLACES = 16  # a cell's users fill a multiple of this, so that few shapes are compiled
 
 
-class View(NamedTuple):
-    """What R rows of cells have and believe, with their own users gathered into N places.
+class CellState(NamedTuple):
+    """The channels of a group of cells in one slot, and what the cells believe of them.
 
     Attributes:
-        members: Their own users.
-        h: [R, U, M], to all users.
-        own: [R, N, M], or None if it is what they believe.
-        known: What they believe of their own users.
+        members: Each row's own users, gathered into N places.
+        h_all: [R, U, M]: the true channel to all users of the network.
+        h_own: [R, N, M]: the true channel to its own users. None if that is what it believes.
+        belief: Of its own users.
         valid: [R] bool.
     """
 
     members: Subset
-    h: Tensor
-    own: Tensor | None
-    known: Report
+    h_all: Tensor
+    h_own: Tensor | None
+    belief: Report
     valid: Tensor
 
+    @property
+    def true_h(self) -> Tensor:
+        """[R, N, M]: the true channel to its own users."""
+        return self.belief.h if self.h_own is None else self.h_own
 
-class Cells:
-    """Some alike cells of a network.
+
+class UserPowers(NamedTuple):
+    """What some cells bring to each user of the network, each [B, U] float64.
+
+    ``cell_interference`` is what they bring to the users of other cells. All other fields are for
+    their own users, and zero for the rest. So the fields of all groups of cells add up.
+
+    Attributes:
+        planned_signal, planned_interference: What the cell expects, on the channel it believes.
+        power: That of the user's beam.
+        flagged: 1 or 0.
+    """
+
+    signal: Tensor
+    intra_interference: Tensor
+    inter_interference: Tensor
+    cell_interference: Tensor
+    planned_signal: Tensor
+    planned_interference: Tensor
+    power: Tensor
+    tx_power: Tensor
+    noise_power: Tensor
+    time_share: Tensor
+    flagged: Tensor
+
+    def plus(self, other: "UserPowers") -> "UserPowers":
+        return UserPowers(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
+
+
+class CellGroup:
+    """Cells of a network that differ only in their poses.
 
     Attributes:
         numbers: Their places in the network.
+        model: The first cell's.
+        sites: [C, 1, 1, 3]: where their arrays stand.
     """
 
-    def __init__(self, downlinks: list[Downlink], numbers: list[int]) -> None:
-        self.numbers, self.model = numbers, downlinks[numbers[0]]
-        self._channels, first = [downlinks[x].channel for x in numbers], self.model.array
-        self.sites = np.array([x.array.position for x in self._channels])[:, None, None]
-        self._turns = np.array([x.array.rotation @ first.rotation.T for x in self._channels])
-        noise = self.model.noise_power
-        self.noise_power = PAPER_NOISE_POWER if noise is None else noise
+    def __init__(self, downlinks: Sequence[Downlink], numbers: list[int]) -> None:
+        self.numbers = numbers
+        self.model = downlinks[numbers[0]]
+        self.channels = [downlinks[number].channel for number in numbers]
+        arrays = [channel.array for channel in self.channels]
+        self.sites = np.array([array.position for array in arrays])[:, None, None]
+        self._turns = np.array([array.rotation @ arrays[0].rotation.T for array in arrays])
+        self._has_one_channel = self._channels_are_alike()
+
+    def _channels_are_alike(self) -> bool:
+        """Random channels have a seed for each site, and polarised ones know the vertical."""
+        first = self.channels[0]
+        if getattr(first, "is_random", True) or first.array.slants:
+            return False
+        signatures = {signature(channel) for channel in (first, *self.channels)}
+        return len(signatures) == 1
 
     def images(self, positions: Tensor, wrap: Any) -> Tensor:
-        """[C, B, U, 3]: the image of each user [B, U, 3] that is nearest to each cell."""
+        """[C, B, U, 3]: of the copies of each user [B, U, 3], the one nearest to each cell."""
         shifts = ops.convert([[0.0, 0.0, 0.0], *map(list, wrap or ())])
         legs = (positions - ops.convert(self.sites))[..., None, :] + shifts
         return positions + ops.take(shifts, ops.argmin(ops.sum(legs * legs, -1), -1), 0)
 
-    def drops(self, drops: Tensor, slot: Any) -> Tensor:
-        """[R]: the numbers from which each cell's random parts draw in a slot."""
-        offsets = ops.convert(np.array(self.numbers, np.int64)[:, None] * CELL_STRIDE)
-        return ops.reshape(offsets + ops.convert(slot, "int64") * SLOT_STRIDE + drops, (-1,))
+    def members(self, cell: Tensor) -> Subset:
+        """The users of each row, for users who have joined the cells ``cell`` [B, U]."""
+        num_places = cell.shape[1]
+        numbers = ops.convert(self.numbers, "int32")[:, None, None]
+        is_member = ops.reshape(cell == numbers, (-1, num_places))
+        if ops.is_eager():
+            most = max(int(ops.to_numpy(ops.max(ops.count(is_member)))), 1)
+            step = _PLACES if may_compile(*self.model.scheme.layers()) else 1
+            num_places = min(num_places, step * math.ceil(most / step))
+        return Subset.of(is_member, num_places)
 
-    def channel(self, images: Tensor, shifts: Any, drops: Tensor, is_fast: bool) -> Tensor:
-        """[R, U, M], for users who have moved by ``shifts`` [B, U, 3], or None."""
-        first = self._channels[0]
-        is_alike = len(set(map(_scheme, self._channels))) == 1 and is_built_in(type(first))
-        if is_alike and not first.is_random and not first.array.slants:  # which know the vertical
-            at = self._before_the_first(images if shifts is None else images + shifts)
-            return self._run(self._propagate, is_fast, at)["h"]
+    def rows(self, x: Tensor) -> Tensor:
+        """[B, ...] to [R, ...]: the same for each cell."""
+        return ops.concatenate([x] * len(self.numbers), 0)
+
+    def by_cell(self, x: Tensor) -> Tensor:
+        """[R, ...] to [C, B, ...]."""
+        return ops.reshape(x, (len(self.numbers), -1, *x.shape[1:]))
+
+    def key(self, drops: Tensor, slot: Any) -> Key:
+        """Where the rows stand in the simulation, for the ``drops`` [B]."""
+        numbers = ops.convert(self.numbers, "int64")[:, None]
+        cell = ops.reshape(ops.broadcast_to(numbers, (len(self.numbers), *ops.shape(drops))), (-1,))
+        return Key(self.rows(drops), slot=slot, cell=cell)
+
+    def channel(self, images: Tensor, drops: Tensor, shifts: Any, compiles: bool) -> Tensor:
+        """[R, U, M], for users who have moved from their ``images`` by ``shifts``, or None."""
+        if self._has_one_channel:
+            positions = self._before_first_array(images if shifts is None else images + shifts)
+            return self._runner(self._propagate, [self.model.channel], compiles)(positions)["h"]
         each = [
             x(images[i], first_drop=drops) if shifts is None else x.moved(images[i], shifts, drops)
-            for i, x in enumerate(self._channels)
+            for i, x in enumerate(self.channels)
         ]
         return ops.concatenate(each, 0)
 
-    def look(
-        self, h: Tensor, seen: Tensor, images: Tensor, members: Subset, drops: Tensor, is_fast: bool
-    ) -> View:
-        """For channels ``h`` now, and those ``seen`` when the users stood at ``images``."""
-        at = self._before_the_first(images)
-        if self.model.estimator is None:
-            found = {"known": Report(seen, at).of_users(members.gather), "valid": drops >= 0}
-        else:
-            found = self._run(self._estimate, is_fast, seen, at, members, drops)
-        is_true = self.model.estimator is None and seen is h
-        return View(
-            members, h, None if is_true else members.gather(h), found["known"], found["valid"]
-        )
-
-    def shrunk(self, view: View) -> View:
-        """The same view in a basis of the believed channels, if all beams lie in their span.
-
-        A slot then works on N entries of a user in place of M, with the same results.
-        """
-        parts = self.model, self.model.precoder, self.model.selector or self.model
-        is_known = all(is_built_in(type(x)) for x in parts) and self.model.precoder.in_span
-        if not is_known or 2 * view.known.h.shape[1] > view.h.shape[2]:
-            return view
-        basis = np.linalg.qr(ops.to_numpy(view.known.h).mT)[0].conj()
-        h, own, believed = (
-            x if x is None else ops.convert(ops.to_numpy(x) @ basis)
-            for x in (view.h, view.own, view.known.h)
-        )
-        return view._replace(h=h, own=own, known=view.known._replace(h=believed))
-
-    def _before_the_first(self, images: Tensor) -> Tensor:
-        """[R, U, 3]: where each cell's users would stand if its array had the first one's pose."""
-        if len(self.numbers) > 1:
-            legs = ops.reshape(images - ops.convert(self.sites), (len(self.numbers), -1, 3))
-            turned = ops.matmul(legs, ops.convert(self._turns)) + ops.convert(self.sites[0])
-            return ops.reshape(turned, (-1, images.shape[2], 3))
-        return images[0]
-
-    def _run(self, function: Any, is_fast: bool, *arguments: Any) -> Any:
-        if is_fast and ops.is_eager():
-            name = function.__name__, len(self.numbers)
-            return self.model.kept.compiled(name, function, [self.model])(*arguments)
-        return function(*arguments)
-
-    def _propagate(self, positions: Tensor) -> dict[str, Any]:
+    def _propagate(self, positions: Tensor) -> dict[str, Tensor]:
         h = self.model.channel(positions)
         return {"h": h, "valid": ops.is_finite(ops.real(h[:, :, 0]))}
 
-    def _estimate(
-        self, h: Tensor, positions: Tensor, members: Subset, drops: Tensor
-    ) -> dict[str, Any]:
-        known = self.model.knowledge(h, positions, None, drops, self.noise_power)
-        known = known.of_users(members.gather)
-        return {"known": known, "valid": ops.is_finite(ops.sum(ops.abs2(known.h), (1, 2)))}
+    def observe(
+        self,
+        h: Tensor,
+        h_sounded: Tensor,
+        images: Tensor,
+        members: Subset,
+        attachment: Attachment,
+        key: Key,
+        compiles: bool,
+    ) -> CellState:
+        """The state with the channel ``h``, of cells that measured ``h_sounded`` at ``images``."""
+        positions = self._before_first_array(images)
+        if not self.model.estimators:
+            belief = Report(h_sounded, positions).of_users(members.gather)
+            h_own = None if h_sounded is h else members.gather(h)
+            return CellState(members, h, h_own, belief, ops.full(ops.shape(h)[:1], True, "bool"))
 
-    def send(
-        self, view: View, weights: Tensor, outside: Tensor, drops: Tensor
-    ) -> dict[str, Tensor]:
-        """Each cell's slot, by ``weights`` and the interference expected from ``outside``, [B, U].
+        def estimate(h: Tensor, positions: Tensor, members: Subset, cell: Tensor, key: Key) -> Any:
+            model, cells = self.model, attachment._replace(cell=self.rows(cell))
+            truth = exact(h, positions)
+            belief = observe(model.estimators, truth, key, model.array, model.noise, cells)
+            belief = belief.of_users(members.gather)
+            return {"belief": belief, "valid": ops.is_finite(ops.sum(ops.abs2(belief.h), (1, 2)))}
 
-        Returns:
-            Float64 [B, U], zero for the users of other cells, but for ``leak``: the power that
-            reaches those. And ``valid`` [B].
+        layout = attachment.arrays, str(attachment.wrap)
+        run = self._runner(estimate, self.model.estimators, compiles, layout)
+        found = run(h_sounded, positions, members, attachment.cell, key)
+        return CellState(members, h, members.gather(h), found["belief"], found["valid"])
+
+    def in_small_basis(self, state: CellState) -> CellState:
+        """The same state in an orthonormal basis of the believed channels, if the parts allow it.
+
+        All beams then lie in that span, so a slot works on N entries of a user in place of M.
         """
-        count, members, known = len(self.numbers), view.members, view.known
-        weights, outside = (ops.concatenate([x] * count, 0) for x in (weights, outside))
-        sent = self.model.transmission(
-            known.positions,
-            h=known.h if view.own is None else view.own,
-            estimate=known,
-            noise_power=self.noise_power,
-            first_drop=drops,
-            weights=members.gather(ops.keep(weights, members.is_in)),
-            interference=members.gather(outside),
+        scheme = self.model.scheme
+        is_allowed = traits_of(scheme.precoder, scheme.selector).basis_independent
+        num_places, num_elements = state.belief.h.shape[1:]
+        if (
+            not is_allowed
+            or getattr(scheme.precoder, "array", None)
+            or 2 * num_places > num_elements
+        ):
+            return state
+        # h^T = Q R, so h conj(Q) has the same inner products as h.
+        basis = np.linalg.qr(ops.to_numpy(state.belief.h).mT).Q.conj()
+
+        def project(h: Tensor) -> Tensor:
+            return ops.convert(ops.to_numpy(h) @ basis)
+
+        return state._replace(
+            h_all=project(state.h_all),
+            h_own=None if state.h_own is None else project(state.h_own),
+            belief=state.belief._replace(h=project(state.belief.h)),
         )
-        schedule = sent.schedule
-        scoring = sent.power, sent.noise_power, schedule.groups, schedule.num_slots
-        found = link_metrics(sent.effective, *scoring)
-        planned = found
-        if view.own is not None:
-            planned = link_metrics(
-                ops.keep(sent.beams.effective(known.h), ops.same(schedule.slots)), *scoring
-            )
-        slots = ops.cast(schedule.num_slots, "float64")[:, None]
-        served = ops.cast(sent.served, "float64")
-        pilots = 0.0 if known.pilot_share is None else ops.convert(known.pilot_share, "float64")
-        results = {k: found[k] for k in ("signal", "intra_interference", "inter_interference")} | {
-            "planned_signal": planned["signal"],
-            "planned_interference": planned["intra_interference"] + planned["inter_interference"],
-            "power": sent.power,
-            "noise_power": sent.noise_power + 0 * served,
-            "time_share": served * (1 - pilots) / slots,
-            "flagged": ops.cast(sent.flagged, "float64"),
-        }
-        results = {name: members.scatter(x) for name, x in results.items()}
-        results["leak"] = ops.keep(sent.beams.leak(view.h, sent.power) / slots, ~members.is_in)
-        totals = {
-            k: ops.sum(ops.reshape(x, (count, -1, x.shape[1])), 0) for k, x in results.items()
-        }
-        return totals | {"valid": ops.all(ops.reshape(sent.valid & view.valid, (count, -1)), 0)}
+
+    def transmit(
+        self,
+        state: CellState,
+        weights: Tensor,
+        interference: Tensor | None,
+        key: Key,
+        sinr_range: tuple[float, float] | None,
+    ) -> tuple[UserPowers, Tensor]:
+        """One slot of each cell, and the drops [B] that are valid.
+
+        Args:
+            weights: [B, U], for the selectors.
+            interference: [B, U]: what the cells expect from other cells. None: nothing.
+            sinr_range: As in ``Budget``.
+        """
+        members, belief, h_own = state.members, state.belief, state.true_h
+        budget = self.model.budget(h_own)._replace(sinr_range=sinr_range)
+        if interference is not None:
+            budget = budget._replace(interference=members.gather(self.rows(interference)))
+        weights = members.gather(ops.keep(self.rows(weights), members.is_in))
+        sent = transmit(self.model.scheme, h_own, belief, budget, key, weights=weights)
+
+        received = planned = received_power(sent.effective, sent.power, sent.schedule.groups)
+        if state.h_own is not None:
+            believed = couple(belief.h, sent.beams, sent.schedule)
+            planned = received_power(believed.effective, sent.power, sent.schedule.groups)
+        leak = leaked_power(state.h_all, sent.beams, sent.power, sent.schedule)
+
+        def of_own_users(x: Tensor) -> Tensor:
+            x = ops.broadcast_to(ops.cast(x, "float64"), ops.shape(sent.power))
+            return ops.sum(self.by_cell(members.scatter(x)), 0)
+
+        powers = UserPowers(
+            signal=of_own_users(received.signal),
+            intra_interference=of_own_users(received.intra_interference),
+            inter_interference=of_own_users(received.inter_interference),
+            cell_interference=ops.sum(self.by_cell(ops.keep(leak, ~members.is_in)), 0),
+            planned_signal=of_own_users(planned.signal),
+            planned_interference=of_own_users(planned.interference),
+            power=of_own_users(sent.power),
+            tx_power=of_own_users(budget.tx_power),
+            noise_power=of_own_users(budget.noise_power),
+            time_share=of_own_users(sent.time_share),
+            flagged=of_own_users(sent.flagged),
+        )
+        return powers, ops.all(self.by_cell(sent.valid & state.valid), 0)
+
+    def can_reach(self, state: CellState, interference: Tensor, sinr: float) -> Tensor:
+        """[B, U] bool: the own users who would get this SINR with the whole power and array."""
+        members = state.members
+        best_signal = self.model.tx_power * ops.cast(ops.energy(state.true_h), "float64")
+        disturbance: Tensor = members.gather(self.rows(interference))
+        disturbance = disturbance + self.model.noise
+        return ops.any(self.by_cell(members.scatter(best_signal >= sinr * disturbance)), 0)
+
+    def _before_first_array(self, images: Tensor) -> Tensor:
+        """[R, U, 3]: where each cell's users would stand if its array had the first one's pose."""
+        if len(self.numbers) == 1:
+            return images[0]
+        legs = ops.reshape(images - ops.convert(self.sites), (len(self.numbers), -1, 3))
+        turned = ops.matmul(legs, ops.convert(self._turns)) + ops.convert(self.sites[0])
+        return ops.reshape(turned, (-1, images.shape[2], 3))
+
+    def _runner(
+        self, function: Callable[..., Any], parts: list[Any], compiles: bool, *constants: Hashable
+    ) -> Callable[..., Any]:
+        """The function, compiled if that is wanted. The ``constants`` are what else it reads."""
+        if not (compiles and ops.is_eager()):
+            return function
+        name = function.__name__, len(self.numbers)
+        return self.model.cache.compiled(name, function, parts, (self.model.noise, *constants))
 
 
-def alike(downlinks: list[Downlink]) -> list[Cells]:
-    """Sort a network's cells into groups."""
+def group_cells(downlinks: Sequence[Downlink]) -> list[CellGroup]:
+    """Sort a network's cells into groups of alike ones."""
     groups: dict[Hashable, list[int]] = {}
-    for number, downlink in enumerate(downlinks):
-        groups.setdefault((_scheme(downlink.array), _scheme(downlink)), []).append(number)
-    return [Cells(downlinks, numbers) for numbers in groups.values()]
-
-
-def _scheme(value: Any) -> Hashable:
-    """The same for two parts that differ only in a pose. A user's part may use the site's frame."""
-    if isinstance(value, AntennaArray):
-        return value.changed(position=ZEROS, orientation=ZEROS)
-    if isinstance(value, list | tuple):
-        return tuple(map(_scheme, value))
-    if not isinstance(value, keras.layers.Layer):
-        return value
-    if not is_built_in(type(value)):
-        return object()
-    settings = {k: x for k, x in value.arguments().items() if k not in ("name", "channel")}
-    return type(value), *((name, _scheme(x)) for name, x in settings.items())
+    for number, cell in enumerate(downlinks):
+        scheme = cell.scheme
+        parts = scheme.precoder, scheme.selector, scheme.scheduler, scheme.power_rule
+        array = cell.array.changed(position=(0, 0, 0), orientation=(0, 0, 0))
+        alike_in = array, cell.tx_power, cell.noise, signature(*parts, *cell.estimators)
+        groups.setdefault(alike_in, []).append(number)
+    return [CellGroup(downlinks, numbers) for numbers in groups.values()]

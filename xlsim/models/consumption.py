@@ -13,9 +13,12 @@ Watts = Annotated[float, Number("W", at_least=0, usual=(0, 10))]
 class PowerModel(Settings):
     """The power that is sent, over the amplifiers' efficiency, and that of each piece of hardware.
 
-    The efficiency is from Bjornson, Sanguinetti, Hoydis and Debbah (arXiv:1403.6150, Table 2). The
-    pieces are from the simulator of "Switch-based Hybrid Beamforming Transceiver Design for
-    Wideband Communications With Beam Squint", which works at 300 GHz.
+        total = tx_power / efficiency + sum of (count * watts) over the kinds of piece + fixed
+
+    All powers are in watts. The efficiency is from Bjornson, Sanguinetti, Hoydis and Debbah
+    (arXiv:1403.6150, Table 2). The pieces are from the simulator of "Switch-based Hybrid
+    Beamforming Transceiver Design for Wideband Communications With Beam Squint", which works at
+    300 GHz.
 
     Args:
         efficiency: Of the power amplifiers.
@@ -24,6 +27,12 @@ class PowerModel(Settings):
         phase_shifter: One of four bits. The source has 10 mW for one bit, and 21 mW for two.
         delay_line: Each.
         fixed: All the rest, such as the baseband.
+
+    Example:
+        >>> import xlsim
+        >>> model = xlsim.PowerModel(efficiency=0.5, element=0.25, rf_chain=1.0)
+        >>> model.total(tx_power=10.0, elements=64, rf_chains=4)
+        40.0
     """
 
     efficiency: Annotated[float, Number(above=0, at_most=1)] = 0.39

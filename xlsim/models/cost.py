@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from xlsim.chain.transmission import Transmission, as_results
 from xlsim.core import checks, ops
 from xlsim.core.ops import Tensor
 from xlsim.models.consumption import PowerModel
@@ -12,26 +13,43 @@ from xlsim.models.downlink import Downlink
 def cost(
     model: Downlink, *args: Any, power_model: PowerModel | None = None, **kwargs: Any
 ) -> dict[str, Tensor]:
-    """The results of ``model(*args, **kwargs)``, with what they cost.
+    """Call ``model(*args, **kwargs)``, and add what its results cost.
+
+        energy_efficiency = sum_rate / consumed_power
+
+    Args:
+        model: A ``Downlink``. Its transmit power is taken to be in watts.
+        power_model: What each piece of hardware draws. None: the defaults of ``PowerModel``.
 
     Returns:
-        Also these, each [B]: ``entries`` measured for a user, ``rf_chains``, ``phase_shifters``,
-        ``delay_lines``, ``consumed_power`` in watts, and ``energy_efficiency``, the sum rate over
-        that, in bit/s/Hz/W. The transmit power is taken to be in watts.
+        The model's results and these, each [B]: the channel ``entries`` measured for a user,
+        ``rf_chains``, ``phase_shifters``, ``delay_lines``, ``consumed_power`` in watts, and
+        ``energy_efficiency`` in bit/s/Hz/W.
+
+    Example:
+        >>> import xlsim
+        >>> array = xlsim.URA(8, 8, "2 GHz")
+        >>> model = xlsim.Downlink(xlsim.NearFieldChannel(array), xlsim.ZF())
+        >>> xlsim.to_numpy(xlsim.cost(model, [[[20.0, 0, 0]]])["rf_chains"]).item()
+        64.0
     """
     checks.instance("power_model", power_model, PowerModel, optional=True)
     sent = checks.instance("model", model, Downlink).transmission(*args, **kwargs)
-    results, elements = sent.scored(model.real_dtype), sent.h.shape[2]
-    counts = {"entries": sent.beams.entries if sent.known.entries is None else sent.known.entries}
-    counts = {
-        name: ops.mean(0 * sent.power + ops.convert(elements if x is None else x, "float64"), -1)
-        for name, x in (counts | sent.beams.hardware()).items()
-    }
+    results = sent.scored(model.real_dtype)
+    entries = sent.beams.entries if sent.known.entries is None else sent.known.entries
+    hardware = {name: _per_drop(count, sent) for name, count in sent.beams.hardware().items()}
     radiated = ops.ratio(ops.sum(sent.power, -1), ops.cast(sent.schedule.num_slots, "float64"))
-    pieces = {name: counts[name] for name in sent.beams.hardware()}
-    watts = (power_model or PowerModel()).total(radiated, elements, **pieces)
-    efficiency = ops.ratio(ops.cast(results["sum_rate"], "float64"), watts)
-    found = counts | {"consumed_power": watts, "energy_efficiency": efficiency}
-    return results | {
-        name: ops.set_nan(ops.cast(x, model.real_dtype), sent.valid) for name, x in found.items()
+    consumed = (power_model or PowerModel()).total(radiated, sent.h.shape[2], **hardware)
+    costs = {
+        "entries": _per_drop(entries, sent),
+        **hardware,
+        "consumed_power": consumed,
+        "energy_efficiency": ops.ratio(ops.cast(results["sum_rate"], "float64"), consumed),
     }
+    return results | as_results(costs, model.real_dtype, sent.valid)
+
+
+def _per_drop(count: Any, sent: Transmission) -> Tensor:
+    """[B]: a count that is one number, [B, 1] or [B, U]. None stands for one for each element."""
+    count = ops.convert(sent.h.shape[2] if count is None else count, "float64")
+    return ops.mean(ops.broadcast_to(count, ops.shape(sent.power)), -1)

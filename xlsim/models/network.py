@@ -1,258 +1,214 @@
 """Several cells that interfere."""
 
-import math
+import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
+from xlsim.chain.score import score
+from xlsim.chain.transmission import as_results
 from xlsim.core import checks, ops, tensors
 from xlsim.core.compiling import Cache
 from xlsim.core.layer import Model
 from xlsim.core.ops import Tensor
 from xlsim.core.randomness import DropCounter
-from xlsim.core.traits import Traits
-from xlsim.geometry.angles import length
+from xlsim.core.traits import EVERY_CLAIM, traits_of
+from xlsim.estimation.attachment import Attachment
 from xlsim.geometry.siting import in_network
-from xlsim.models.cells import Cells, View, alike
-from xlsim.models.downlink import Downlink, agreed, warn_of_path_loss
-from xlsim.scheduling.selector import Subset, checked_weights
+from xlsim.models import plausibility
+from xlsim.models.cells import CellGroup, CellState, UserPowers, group_cells
+from xlsim.models.downlink import Downlink
+from xlsim.models.drops import NetworkDrops, strongest_cell
+from xlsim.scheduling.selector import checked_weights
 
-MAX_CELLS = 2047  # so that the numbers of their drops fit 64 bits
+MAX_CELLS = 2047  # so that a key's fields fit into 64 bits
 
-_TIE = 1e-4  # cells whose strengths are closer count as equal
-_PLACES = 16  # a cell's users fill a multiple of this, so that few shapes are compiled
-
-
-class Drop(NamedTuple):
-    """Users that have joined their cells. The lists have an entry for each group of alike cells.
-
-    Attributes:
-        numbers: [B] int64.
-        images: [C, B, U, 3]: the users' places, or with wrap-around those nearest to each cell.
-        h: [C B, U, M].
-        members: The users of those cells.
-        cell: [B, U] int32.
-        valid: [B] bool.
-    """
-
-    numbers: Tensor
-    groups: list[Cells]
-    images: list[Tensor]
-    h: list[Tensor]
-    members: list[Subset]
-    cell: Tensor
-    valid: Tensor
-
-    def channels(self) -> list[Tensor]:
-        """[B, U, M] of each cell."""
-        each = [
-            ops.reshape(h, (len(x.numbers), -1, *h.shape[1:]))
-            for x, h in zip(self.groups, self.h, strict=True)
-        ]
-        found = {
-            n: h[i] for x, h in zip(self.groups, each, strict=True) for i, n in enumerate(x.numbers)
-        }
-        return [found[number] for number in sorted(found)]
-
-    def moved(self, shifts: Any, is_fast: bool) -> list[Tensor]:
-        """``h`` after the users have moved by ``shifts`` [B, U, 3]."""
-        with in_network(sum(len(x.numbers) for x in self.groups) > 1):
-            pairs = zip(self.groups, self.images, strict=True)
-            return [x.channel(at, ops.convert(shifts), self.numbers, is_fast) for x, at in pairs]
-
-    def look(
-        self,
-        slot: int = 0,
-        h: Any = None,
-        seen: Any = None,
-        shifts: Any = 0.0,
-        is_fast: bool = False,
-    ) -> list[View]:
-        """What the groups have, ``h``, and believe: they measured ``seen`` after ``shifts``."""
-        h, shifts = h or self.h, ops.convert(shifts, "float64")
-        each = zip(self.groups, h, seen or h, self.images, self.members, strict=True)
-        return [
-            group.look(now, then, at + shifts, members, group.drops(self.numbers, slot), is_fast)
-            for group, now, then, at, members in each
-        ]
+POWERS = ("signal", "intra_interference", "inter_interference", "cell_interference", "power")
 
 
 class Network(Model):
     """Base stations that share a band. Each serves its own users, and disturbs all others.
 
-    The interference is that of the beams that a cell really sends, through its own channel. A
-    cell's estimators see all users of the network, so pilots are reused across it.
+    A user's SINR is that of its own cell's ``Downlink``, with one more term:
+
+        sinr = signal / (own cell's interference + cell_interference + noise_power)
+
+    ``cell_interference`` is the power of the beams that all other cells really send, each through
+    its own channel to the user. A cell's estimators see all users of the network, so that pilots
+    may be reused across it.
 
     Args:
         downlinks: One for each cell, each with a channel whose array has its pose in the site.
-        wrap: Shifts [N, 3] by which the network repeats. A cell meets a user's nearest image.
+        wrap: Shifts [N, 3] in metres by which the network repeats. A cell meets the copy of a user
+            that is nearest to it.
+
+    Reference:
+        3GPP TR 38.901, clause 7.8, for wrap-around and attachment.
+
+    Example:
+        >>> import xlsim
+        >>> arrays = xlsim.Sites([[0, 0, 0], [0, 50, 0]]).arrays(xlsim.URA(4, 4, "2 GHz"))
+        >>> cells = [xlsim.Downlink(xlsim.NearFieldChannel(x), xlsim.ZF()) for x in arrays]
+        >>> out = xlsim.Network(cells)([[[9, 40, 0], [9, 5, 0]]])
+        >>> xlsim.to_numpy(out["cell"]).tolist()
+        [[1, 0]]
     """
 
-    traits = Traits(rows_independent=True, basis_independent=True, pose_independent=True)
+    traits = EVERY_CLAIM  # so its cells alone decide
 
     def __init__(self, downlinks: Sequence[Downlink], wrap: Any = None, **kwargs: Any) -> None:
-        if not (isinstance(downlinks, list | tuple) and 1 <= len(downlinks) <= MAX_CELLS):
-            raise ValueError(
-                f"downlinks must list 1 to {MAX_CELLS} Downlinks, got {downlinks!r:.80}"
-            )
-        cells = {f"cell {number}": x for number, x in enumerate(downlinks)}
-        for name, downlink in cells.items():
-            if getattr(checks.instance(name, downlink, Downlink).channel, "array", None) is None:
-                raise ValueError(f"{name} of a Network needs a channel, with its array")
-        precision = agreed("precision", cells, kwargs.pop("precision", None), "Network")
-        agreed("carrier_frequency", {k: x.array for k, x in cells.items()}, None, "Network")
+        cells = _checked_cells(downlinks)
+        precision = plausibility.agreed(
+            "precision", cells, kwargs.pop("precision", None), "Network"
+        )
+        arrays = {name: cell.array for name, cell in cells.items()}
+        plausibility.agreed("carrier_frequency", arrays, owner="Network")
         super().__init__(precision, **kwargs)
         self.downlinks = list(downlinks)
-        self.wrap = wrap
         if wrap is not None:
-            self.wrap = ops.to_numpy(
+            wrap = ops.to_numpy(
                 tensors.shaped("wrap", wrap, "float64", shifts=None, xyz=3)
             ).tolist()
-        self.counter, self.kept = DropCounter(), Cache()
-        self.compilable = all(x.compilable for x in downlinks)
-        _warn_of_odd_cells(self.downlinks)
+        self.wrap = wrap
+        self.counter = DropCounter()
+        self.cache = Cache()
+        self.compilable = traits_of(*downlinks).compilable
+        plausibility.warn_of_odd_cells(self.downlinks)
         self.built = True
 
     def call(
-        self, positions: Any, cells: Any = None, *, weights: Any = None, first_drop: Any = None
+        self,
+        positions: Any,
+        cells: Any = None,
+        *,
+        weights: Any = None,
+        first_drop: Any = None,
+        interference: Any = None,
     ) -> dict[str, Tensor]:
         """Score one slot of a batch of drops.
 
         Args:
             positions: [B, U, 3] in the site, in metres.
             cells: [B, U] or [U]: the cell of each user. None: that from which the most power
-                reaches it, summed over the elements; of equal ones, the nearest.
+                reaches it on average, without fast fading; of equal ones, the nearest.
             weights: [B, U], for the cells' selectors. A user with 0 is not served.
             first_drop: The number of the first drop, for the random parts. None: the next ones.
+            interference: [B, U] in watts: what selectors, precoders and power rules expect from
+                other cells, such as the ``cell_interference`` of an earlier call. None: nothing.
 
         Returns:
             [B, U]: ``sinr``, ``rate`` (bit/s/Hz), ``cell``, and ``cell_interference`` from all
             other cells; and as from ``Downlink``, ``signal``, ``intra_interference``,
-            ``inter_interference``, ``power``, ``served`` and ``flagged``. [B, C]: ``cell_rate``.
-            [B]: ``sum_rate`` and ``valid``.
+            ``inter_interference``, ``power``, ``time_share``, ``served`` and ``flagged``.
+            [B, C]: ``cell_rate``. [B]: ``sum_rate`` and ``valid``.
         """
-        if weights is not None and not any(x.selector for x in self.downlinks):
+        if weights is not None and not any(cell.selector for cell in self.downlinks):
             raise ValueError("weights have no effect without a selector; give the cells one")
-        drop = self.attach(positions, cells, first_drop)
-        weights, valid = checked_weights(weights, drop.cell)
-        found = self.send(drop.groups, drop.look(), drop.numbers, weights, 0 * weights)
-        valid &= found["valid"] & drop.valid
-        is_in = drop.cell[:, None, :] == ops.arange(len(self.downlinks))[:, None]
-        found["cell_rate"] = ops.sum(ops.keep(found["rate"][:, None, :], is_in), -1)
-        found["sum_rate"] = ops.sum(found["rate"], -1)
-        real = (
-            *("sinr", "rate", "signal", "intra_interference", "inter_interference"),
-            *("cell_interference", "power", "cell_rate", "sum_rate"),
-        )
+        drops = self.attach(positions, cells, first_drop)
+        weights, valid = checked_weights(weights, drops.cell)
+        if interference is not None:
+            interference = tensors.per_user("interference", interference, drops.cell)
+            valid &= tensors.require_power("interference", interference)
+        slot = self.send(drops.groups, drops.observe(), drops.numbers, weights, interference)
+        valid &= slot["valid"] & drops.valid
+
+        real = {name: slot[name] for name in ("sinr", "rate", *POWERS, "time_share")}
+        is_in_cell = drops.cell[:, None, :] == ops.arange(drops.num_cells)[:, None]
+        real["cell_rate"] = ops.sum(ops.keep(slot["rate"][:, None, :], is_in_cell), -1)
+        real["sum_rate"] = ops.sum(slot["rate"], -1)
         return {
-            name: ops.set_nan(ops.cast(found[name], self.real_dtype), valid) for name in real
-        } | {
-            "cell": drop.cell,
-            "served": found["time_share"] > 0,
-            "flagged": (found["flagged"] > 0) | ~valid[:, None],
+            **as_results(real, self.real_dtype, valid),
+            "cell": drops.cell,
+            "served": slot["time_share"] > 0,
+            "flagged": (slot["flagged"] > 0) | ~valid[:, None],
             "valid": valid,
         }
 
     @ops.entry
     def attach(
-        self, positions: Any, cells: Any, first_drop: Any, h: Any = None, is_fast: bool = False
-    ) -> Drop:
-        """Find each user's cell. ``h`` is ``channels()`` of an earlier drop of the same users."""
-        positions, groups = tensors.as_positions(positions), alike(self.downlinks)
-        numbers, count = self.counter(ops.shape(positions)[0], first_drop), len(self.downlinks)
+        self, positions: Any, cells: Any, first_drop: Any, h: Any = None, compiles: bool = False
+    ) -> NetworkDrops:
+        """Find the users' channels and cells. ``h`` is ``channels()`` of the same drops."""
+        positions = tensors.as_positions(positions)
         valid = tensors.require_finite("positions", positions)
-        images = [x.images(positions, self.wrap) for x in groups]
-        with in_network(count > 1):
-            h = [
-                group.channel(at, None, numbers, is_fast)
-                if h is None
-                else self._rows(h, group, positions)
-                for group, at in zip(groups, images, strict=True)
-            ]
+        numbers = self.counter(ops.shape(positions)[0], first_drop)
+        groups = group_cells(self.downlinks)
+        images = [group.images(positions, self.wrap) for group in groups]
+        with in_network(len(self.downlinks) > 1):
+            if h is None:
+                pairs = zip(groups, images, strict=True)
+                h = [group.channel(image, numbers, None, compiles) for group, image in pairs]
+            else:
+                h = [self._given_rows(h, group, positions) for group in groups]
+            if cells is None:
+                cell = strongest_cell(groups, [ops.energy(x) for x in h], images)
+            else:
+                cell, fits = self._given_cells(cells, positions)
+                valid &= fits
         for group, channel in zip(groups, h, strict=True):
             if group.model.noise_power is None:
-                warn_of_path_loss(channel)
-        if cells is None:
-            cell = _strongest(groups, h, images)
-        else:
-            given = tensors.per_user("cells", cells, positions)
-            fits = (given >= 0) & (given < count) & (given == ops.floor(given))
-            valid &= ops.require(fits, f"cells must be integers from 0 to {count - 1}", given)
-            cell = ops.cast(given, "int32")
-        return Drop(numbers, groups, images, h, [_members(x, cell) for x in groups], cell, valid)
+                plausibility.warn_of_path_loss(channel)
+        attachment = Attachment(cell, tuple(x.array for x in self.downlinks), self.wrap)
+        members = [group.members(cell) for group in groups]
+        return NetworkDrops(numbers, groups, images, h, members, attachment, valid, compiles)
 
     @ops.entry
     def send(
         self,
-        groups: list[Cells],
-        views: list[View],
+        groups: Sequence[CellGroup],
+        states: Sequence[CellState],
         drops: Tensor,
         weights: Any,
-        outside: Any,
-        slot: Any = 0,
+        interference: Any = None,
+        slot: Any = None,
+        sinr_range: tuple[float, float] | None = None,
     ) -> dict[str, Tensor]:
-        """One slot of all cells, in float64. They expect the interference ``outside`` [B, U]."""
-        given = ops.convert(weights), ops.convert(outside)
-        first, *rest = (
-            group.send(view, *given, group.drops(drops, slot))
-            for group, view in zip(groups, views, strict=True)
-        )
-        found = {k: sum((x[k] for x in rest), first[k]) for k in first if k != "valid"}
-        found["valid"] = ops.all(ops.stack([x["valid"] for x in (first, *rest)], 0), 0)
-        found["cell_interference"] = found.pop("leak")
-        names = "intra_interference", "inter_interference", "cell_interference", "noise_power"
-        floor = float(np.finfo(self.real_dtype).eps) ** 2 * found["signal"]
-        found["sinr"] = ops.ratio(found["signal"], ops.maximum(sum(found[x] for x in names), floor))
-        return found | {"rate": found["time_share"] * ops.log1p(found["sinr"]) / math.log(2)}
+        """One slot of all cells, which expect the ``interference`` [B, U] from each other.
 
-    def _rows(self, h: list[Any], group: Cells, positions: Tensor) -> Tensor:
-        sizes = dict(zip(("drops", "users"), positions.shape, strict=False))
-        sizes["elements"] = group.model.array.num_elements
+        Returns:
+            The fields of ``UserPowers``, ``sinr`` and ``rate``, all [B, U] float64, and ``valid``.
+        """
+        weights = ops.convert(weights)
+        interference = None if interference is None else ops.convert(interference)
+        each = [
+            group.transmit(state, weights, interference, group.key(drops, slot), sinr_range)
+            for group, state in zip(groups, states, strict=True)
+        ]
+        powers = functools.reduce(UserPowers.plus, (powers for powers, _ in each))
+        valid = ops.all(ops.stack([valid for _, valid in each], 0), 0)
+        disturbance = powers.intra_interference + powers.inter_interference
+        disturbance += powers.cell_interference
+        scored = score(
+            powers.signal, disturbance, powers.noise_power, powers.time_share, self.real_dtype
+        )
+        return {**powers._asdict(), **scored._asdict(), "valid": valid}
+
+    def _given_rows(self, h: Sequence[Any], group: CellGroup, positions: Tensor) -> Tensor:
+        """[C B, U, M]: a group's share of the channels that the caller has given."""
         if len(h) != len(self.downlinks):
             raise ValueError(
                 f"h must list the channels of {len(self.downlinks)} cells, got {len(h)}"
             )
+        drops, users, _ = positions.shape
+        sizes = {"drops": drops, "users": users, "elements": group.model.array.num_elements}
         each = [tensors.shaped("h", h[x], self.complex_dtype, **sizes) for x in group.numbers]
         return ops.concatenate(each, 0)
 
-
-def _strongest(groups: list[Cells], h: list[Tensor], images: list[Tensor]) -> Tensor:
-    strengths, distances = [], []
-    for group, x, at in zip(groups, h, images, strict=True):
-        power = ops.cast(ops.energy(x), "float64") * group.model.tx_power
-        strengths.append(ops.reshape(power, (len(group.numbers), -1, x.shape[1])))
-        distances.append(length(at - ops.convert(group.sites)))
-    order = np.argsort([number for group in groups for number in group.numbers])
-    strength, distance = (ops.take(ops.concatenate(x, 0), order, 0) for x in (strengths, distances))
-    is_best = strength >= (1 - _TIE) * ops.max(strength, 0)
-    return ops.argmin(ops.where(is_best, distance, math.inf), 0)
+    def _given_cells(self, cells: Any, positions: Tensor) -> tuple[Tensor, Tensor]:
+        """[B, U] int32, and the drops [B] in which all are cells of this network."""
+        cells = tensors.per_user("cells", cells, positions)
+        last = len(self.downlinks) - 1
+        exists = (cells >= 0) & (cells <= last) & (cells == ops.floor(cells))
+        valid = ops.require(exists, f"cells must be integers from 0 to {last}", cells)
+        return ops.cast(cells, "int32"), valid
 
 
-def _members(group: Cells, cell: Tensor) -> Subset:
-    size = cell.shape[1]
-    is_in = ops.reshape(cell == ops.convert(group.numbers, "int32")[:, None, None], (-1, size))
-    if ops.is_eager():
-        most = max(int(ops.to_numpy(ops.max(ops.count(is_in)))), 1)
-        size = min(size, _PLACES * math.ceil(most / _PLACES))
-    return Subset.of(is_in, size)
-
-
-def _warn_of_odd_cells(downlinks: list[Downlink]) -> None:
-    if len(downlinks) == 1:
-        return
-    poses = [(x.array.position, x.array.orientation) for x in downlinks]
-    if len(set(poses)) < len(poses):
-        checks.warn("two cells' arrays have one position and orientation; give each its pose")
-    if any(getattr(x.scheduler, "orthogonal", False) for x in downlinks):
-        checks.warn(
-            "a cell with orthogonal slots disturbs the others by its mean over those slots, which "
-            "understates their rates where one slot's beams hit them far more than another's"
-        )
-    sites: dict[Any, Any] = {}
-    for channel in (x.channel for x in downlinks if getattr(x.channel, "is_random", False)):
-        for seed in channel.seeds():
-            if sites.setdefault(seed, channel.array.position) != channel.array.position:
-                checks.warn(
-                    "channels at two sites have one seed, so their fading is alike; change one"
-                )
+def _checked_cells(downlinks: Any) -> dict[str, Downlink]:
+    """The cells by the names that messages give them."""
+    if not (isinstance(downlinks, list | tuple) and 1 <= len(downlinks) <= MAX_CELLS):
+        raise ValueError(f"downlinks must list 1 to {MAX_CELLS} Downlinks, got {downlinks!r:.80}")
+    cells = {f"cell {number}": cell for number, cell in enumerate(downlinks)}
+    for name, cell in cells.items():
+        checks.instance(name, cell, Downlink)
+        if getattr(cell.channel, "array", None) is None:
+            raise ValueError(f"{name} of a Network needs a channel, with its array")
+    return cells

@@ -17,7 +17,7 @@ from xlsim.geometry.array import URA
 from xlsim.geometry.base import AntennaArray
 from xlsim.io.yaml_file import Document, read_yaml
 from xlsim.models.consumption import PowerModel
-from xlsim.models.slots import Slots
+from xlsim.models.slots.settings import Slots
 from xlsim.study.catalogue import Spec, plain
 from xlsim.study.config import changes, keys, layout
 from xlsim.study.config.file_keys import (

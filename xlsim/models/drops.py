@@ -1,0 +1,117 @@
+"""A batch of drops in a network: the users' channels to every cell, and the cells they join."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xlsim.core import ops
+from xlsim.core.ops import Tensor
+from xlsim.estimation.attachment import Attachment
+from xlsim.geometry.angles import length
+from xlsim.geometry.siting import in_network
+from xlsim.models.cells import CellGroup, CellState
+from xlsim.scheduling.selector import Subset
+
+_TIE = 1e-4  # cells whose received powers differ by a smaller share count as equal
+
+
+@dataclass(frozen=True)
+class NetworkDrops:
+    """Users who have joined their cells. Each list has an entry for each group of alike cells.
+
+    Attributes:
+        numbers: [B] int64: those of the drops.
+        images: [C, B, U, 3]: the users' places, or with wrap-around those nearest to each cell.
+        h: [C B, U, M].
+        members: The users of each row of ``h``.
+        valid: [B] bool.
+        compiles: Whether the work on these drops is long enough to be worth compiling.
+    """
+
+    numbers: Tensor
+    groups: list[CellGroup]
+    images: list[Tensor]
+    h: list[Tensor]
+    members: list[Subset]
+    attachment: Attachment
+    valid: Tensor
+    compiles: bool
+
+    @property
+    def cell(self) -> Tensor:
+        """[B, U] int32."""
+        return self.attachment.cell
+
+    @property
+    def num_cells(self) -> int:
+        return len(self.attachment.arrays)
+
+    def channels(self) -> list[Tensor]:
+        """[B, U, M] of each cell."""
+        found: dict[int, Tensor] = {}
+        for group, h in zip(self.groups, self.h, strict=True):
+            found.update(zip(group.numbers, ops.unstack(group.by_cell(h)), strict=True))
+        return [found[number] for number in range(self.num_cells)]
+
+    def moved(self, shifts: Any) -> list[Tensor]:
+        """``h`` after the users have moved by ``shifts`` [B, U, 3]."""
+        with in_network(self.num_cells > 1):
+            return [
+                group.channel(images, self.numbers, ops.convert(shifts), self.compiles)
+                for group, images in zip(self.groups, self.images, strict=True)
+            ]
+
+    def observe(
+        self, slot: Any = None, h: Any = None, h_sounded: Any = None, shifts: Any = 0.0
+    ) -> list[CellState]:
+        """What each group has and believes in a slot.
+
+        Args:
+            h: The true channels. None: those of the drop.
+            h_sounded: The channels when they were measured. None: ``h``.
+            shifts: [B, U, 3]: how far the users had moved by then.
+        """
+        h = h or self.h
+        h_sounded = h_sounded or h
+        shifts = ops.convert(shifts, "float64")
+        return [
+            group.observe(
+                h[index],
+                h_sounded[index],
+                self.images[index] + shifts,
+                self.members[index],
+                self.attachment,
+                group.key(self.numbers, slot),
+                self.compiles,
+            )
+            for index, group in enumerate(self.groups)
+        ]
+
+    def can_reach(self, states: Sequence[CellState], interference: Any, sinr: float) -> np.ndarray:
+        """[B, U] bool: the users who would get this SINR if their cell served them alone."""
+        pairs = zip(self.groups, states, strict=True)
+        each = [group.can_reach(state, ops.convert(interference), sinr) for group, state in pairs]
+        return ops.to_numpy(ops.any(ops.stack(each, 0), 0))
+
+
+def strongest_cell(
+    groups: Sequence[CellGroup], gains: Sequence[Tensor], images: Sequence[Tensor]
+) -> Tensor:
+    """[B, U]: the cell from which the most power reaches each user; of equal ones, the nearest.
+
+    Args:
+        gains: [C B, U] for each group: the channel's mean power, summed over the elements.
+        images: [C, B, U, 3] for each group.
+    """
+    powers, distances = [], []
+    for group, gain, image in zip(groups, gains, images, strict=True):
+        powers.append(group.model.tx_power * group.by_cell(ops.cast(gain, "float64")))
+        distances.append(length(image - ops.convert(group.sites)))
+    in_cell_order = np.argsort([number for group in groups for number in group.numbers])
+    power = ops.take(ops.concatenate(powers, 0), in_cell_order, 0)
+    distance = ops.take(ops.concatenate(distances, 0), in_cell_order, 0)
+    is_strongest = power >= (1 - _TIE) * ops.max(power, 0)
+    return ops.argmin(ops.where(is_strongest, distance, math.inf), 0)

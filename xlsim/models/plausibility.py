@@ -1,0 +1,90 @@
+"""Errors and warnings for parts that do not go together."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from xlsim.core import checks, ops
+from xlsim.core.ops import Tensor
+from xlsim.core.units import LOSSLESS_GAIN, PAPER_NOISE_POWER
+
+_NO_UNIT = (
+    f"the paper's noise of {PAPER_NOISE_POWER} has no unit; give noise_power in watts, such as "
+    "xlsim.thermal_noise(bandwidth, noise_figure_db)"
+)
+_SAME_SITE = 2.0  # metres between arrays that hang on one mast
+
+
+def agreed(setting: str, parts: dict[str, Any], given: Any = None, owner: str = "Downlink") -> Any:
+    """The one value of a setting in all parts that have it, and in their owner if it is given."""
+    values = {owner: given} | {name: getattr(part, setting, None) for name, part in parts.items()}
+    values = {name: value for name, value in values.items() if value is not None}
+    first = next(iter(values.values()), None)
+    if any(value != first for value in values.values()):
+        listing = ", ".join(f"{name} has {value!r}" for name, value in values.items())
+        raise ValueError(f"all parts of a {owner} must have the same {setting}, but {listing}")
+    return first
+
+
+def check_noise(noise_power: float | None, has_path_loss: bool) -> None:
+    """A channel with path loss needs a noise power in watts."""
+    if has_path_loss and noise_power is None:
+        raise ValueError(f"with path loss, {_NO_UNIT}")
+    if has_path_loss and noise_power == PAPER_NOISE_POWER:
+        checks.warn(f"with path loss, this is 10 dBm of noise: {_NO_UNIT}")
+
+
+def warn_of_path_loss(h: Tensor) -> None:
+    """For a channel [B, U, M] that meets the default noise. Only eager code can look at it."""
+    if not ops.can_read_values():
+        return
+    for drops in (h[:1], h):  # the first drop nearly always settles it, at a small cost
+        gain = ops.to_numpy(ops.mean(ops.energy(drops))) / h.shape[2]
+        if not gain < LOSSLESS_GAIN:
+            return
+    checks.warn(f"h has a mean gain of only {gain:.0e}, and {_NO_UNIT}")
+
+
+def warn_of_shared_draws(estimators: Sequence[Any]) -> None:
+    """Two estimators of one kind and seed would draw the same errors."""
+    streams = [(x.stream, x.seed) for x in estimators if getattr(x, "is_random", False)]
+    if len(set(streams)) < len(streams):
+        checks.warn("two estimators have one seed, so their errors may be the same; change one")
+
+
+def warn_of_odd_cells(downlinks: Sequence[Any]) -> None:
+    """Look for what nobody means in the cells of a network."""
+    if len(downlinks) == 1:
+        return
+    poses = [(cell.array.position, cell.array.orientation) for cell in downlinks]
+    if len(set(poses)) < len(poses):
+        checks.warn("two cells' arrays have one position and orientation; give each its pose")
+    if any(getattr(cell.scheduler, "orthogonal", False) for cell in downlinks):
+        checks.warn(
+            "a cell with orthogonal slots disturbs the others by its mean over those slots, which "
+            "understates their rates where one slot's beams hit them far more than another's"
+        )
+    _warn_of_seeds([cell.channel for cell in downlinks])
+
+
+def _warn_of_seeds(channels: Sequence[Any]) -> None:
+    """The sectors of a site should share the seeds of their channels, and two sites should not."""
+    seeded = [
+        (channel.array.position, set(channel.seeds()))
+        for channel in channels
+        if getattr(channel, "is_random", False)
+    ]
+    sites_share_seeds = sectors_differ = False
+    for (place, seeds), (other_place, other_seeds) in itertools.combinations(seeded, 2):
+        if math.dist(place, other_place) < _SAME_SITE:
+            sectors_differ |= seeds != other_seeds
+        else:
+            sites_share_seeds |= bool(seeds & other_seeds)
+    if sites_share_seeds:
+        checks.warn("channels at two sites have one seed, so their fading is alike; change one")
+    if sectors_differ:
+        checks.warn(
+            "the channels of two sectors of one site have different seeds, so a user meets other "
+            "shadowing and paths from each, which flatters its rate; give them the same seed"
+        )

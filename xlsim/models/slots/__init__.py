@@ -1,0 +1,1 @@
+"""A network over time: fairness, movement, queues and link adaptation."""

@@ -1,0 +1,68 @@
+"""Users who move from slot to slot, and what the cells know of that."""
+
+import itertools
+import math
+from collections import deque
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from xlsim.core import checks, ops, tensors
+from xlsim.core.randomness import Draws
+from xlsim.core.traits import traits_of
+from xlsim.core.weights import inside
+from xlsim.models.cells import CellState
+from xlsim.models.drops import NetworkDrops
+from xlsim.models.slots.settings import Slots
+
+_FAR = 10.0  # metres, the shortest distance over which large-scale parameters change
+
+
+def user_velocities(slots: Slots, given: Any, drops: NetworkDrops, draws: Draws) -> np.ndarray:
+    """[B, U, 3] in m/s: those that are given, or else random headings at the speed of ``slots``."""
+    if given is None:
+        heading = ops.to_numpy(draws.uniform("heading", drops.cell.shape[1:], 0, 2 * math.pi))
+        directions = np.stack([np.cos(heading), np.sin(heading), np.zeros_like(heading)], -1)
+        velocities = slots.speed * directions
+    elif slots.speed:
+        raise ValueError(f"give velocities or a speed, not both; the speed is {slots.speed:g}")
+    else:
+        given = tensors.as_positions(given, drops.cell, "velocities")
+        tensors.require_finite("velocities", given)
+        velocities = ops.to_numpy(given)
+
+    travel = np.linalg.norm(velocities, axis=-1).max() * slots.total * slots.duration
+    if travel > _FAR and (drops.num_cells > 1 or drops.groups[0].model.channel.is_random):
+        checks.warn(
+            f"users travel up to {travel:.3g} m, but keep their first cell, shadowing and "
+            f"scatterers, which holds for about {_FAR:g} m; prefer more drops to more slots"
+        )
+    return velocities
+
+
+def cell_states(
+    drops: NetworkDrops, slots: Slots, velocities: np.ndarray
+) -> Iterator[list[CellState]]:
+    """What the cells have and believe in each slot. Only what may change is computed again."""
+    is_moving = velocities.any()
+    if not is_moving and _beliefs_stay(drops):
+        pairs = zip(drops.groups, drops.observe(), strict=True)
+        states = [group.in_small_basis(state) for group, state in pairs]
+        yield from itertools.repeat(states, slots.total)
+        return
+
+    step, age = velocities * slots.duration, slots.knowledge_age
+    history = deque[Any](maxlen=age + 1)  # the channels of the latest slots, the oldest first
+    for slot in range(-age, slots.total):
+        history.append(drops.moved(slot * step) if is_moving and slot != 0 else drops.h)
+        if slot >= 0:
+            yield drops.observe(np.int64(slot), history[-1], history[0], (slot - age) * step)
+
+
+def _beliefs_stay(drops: NetworkDrops) -> bool:
+    """Whether the estimators surely give the same estimate of one channel in every slot."""
+    estimators = [estimator for group in drops.groups for estimator in group.model.estimators]
+    layers = [layer for estimator in estimators for layer in (estimator, *inside(estimator))]
+    is_random = any(getattr(layer, "is_random", False) for layer in layers)
+    return traits_of(*estimators).rows_independent and not is_random

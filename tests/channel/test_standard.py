@@ -165,7 +165,7 @@ def test_switched_off_it_has_the_distributions_of_sionnas_model(scenario):
         FREQUENCY, "low", *panels, "downlink"
     )
     mast, at = (ops.convert(x, "float32") for x in ([[[0, 0, height]]] * 40, users))
-    indoor = ops.convert(np.tile(np.arange(20) % 2 == 0, (40, 1)))
+    indoor = ops.convert(np.argsort(np.argsort(-users[..., 2])) < 10)  # the highest half
     model.set_topology(at, mast, 0 * at, 0 * mast, 0 * at, indoor)
     model._return_rays = True
     a, tau, rays = model(1, 1.0)
@@ -271,6 +271,34 @@ def test_the_mean_gain_is_the_mean_power_over_the_phases_of_the_rays(monkeypatch
     ratio = (abs(h) ** 2).sum(-1).mean(0) / gain
     assert_allclose(ratio, 1, atol=0.12)
     assert ratio.mean() == pytest.approx(1, abs=0.025)
+
+
+def test_who_is_indoors_holds_through_wrap_around_and_a_channel_of_ones_own(monkeypatch):
+    class Around(xlsim.Channel):
+        def __init__(self, inner):
+            super().__init__(inner.array)
+            self.inner = inner
+
+        def propagate(self, positions):
+            return self.inner(positions)
+
+    def spy(site, key, users, is_indoor):
+        seen.append(np.frombuffer(is_indoor, bool).tolist())
+        return draw(site, key, users, is_indoor)
+
+    seen, draw, users = [], layer._drop, USERS
+    monkeypatch.setattr(layer, "_drop", spy)
+    one, other = (xlsim.TR38901Channel(ONE, indoor=0.4, seed=seed) for seed in (1, 2))
+    one(users)
+    one(users[:, ::-1])
+    for channel in (other, Around(other)):
+        links = channel.links(users + np.array([300, 200, 0]), dropped_at=users)
+        links.response(np.full(users.shape, 0.3))
+    plain, backwards, *wrapped = np.reshape(seen, (4, 2, 5))
+    assert (plain.sum(1) == 2).all()
+    assert_array_equal([backwards[:, ::-1], *wrapped], [plain] * 3)
+    with pytest.warns(XlsimWarning, match="more than the share indoor=0.4"):
+        one(users + np.array([0, 0, 6]))
 
 
 def test_any_shape_and_site_gives_the_same_waves():

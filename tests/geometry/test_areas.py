@@ -5,6 +5,8 @@ from scipy import stats
 
 import xlsim
 from tests.support import values
+from xlsim.core import ops
+from xlsim.geometry.buildings import indoors
 
 
 def test_sector_users_are_uniform_over_the_hexagon_beyond_the_least_distance():
@@ -24,11 +26,39 @@ def test_sector_users_are_uniform_over_the_hexagon_beyond_the_least_distance():
 
 def test_indoor_users_stand_on_the_floors_of_buildings_with_four_to_eight():
     heights = values(xlsim.SectorUsers(10, indoor=0.8)(2000)[0])[..., 2]
-    is_indoor = heights.max(0) > 1.5
-    floors = ((heights[:, is_indoor] - 1.5) / 3).ravel().astype(int)
-    expected = np.mean([(np.arange(8) < count) / count for count in range(4, 9)], axis=0)
-    assert is_indoor.sum() == 8
-    assert_allclose(np.bincount(floors) / floors.size, expected, atol=0.01)
+    floors = ((heights - 1.5) / 3).ravel().astype(int)
+    indoor = np.mean([(np.arange(8) < count) / count for count in range(4, 9)], axis=0)
+    expected = 0.8 * indoor + 0.2 * (np.arange(8) == 0)
+    assert_allclose(np.bincount(floors) / floors.size, expected, atol=0.008)
+    assert (heights > 1.5).sum(1).max() == 8
+    assert_allclose((heights > 1.5).mean(0), 1 - expected[0], atol=0.04)  # whatever a user's number
+
+
+def test_no_sector_gets_more_users_than_another_or_only_outdoor_ones():
+    arrays = xlsim.Sites([[1000 * i, 0, 10] for i in range(5)], 3).arrays(xlsim.URA())
+    users = xlsim.SectorUsers(154, array=arrays, indoor=0.8)
+    positions, sectors = values(users(300))
+    is_in = sectors[..., None] == np.arange(15)
+    assert set(is_in.sum(1).ravel()) == {10, 11}
+    assert_allclose(is_in.sum(1).mean(0), 154 / 15, atol=0.09)
+    assert (np.round(positions[..., 0] / 1000) == sectors // 3).all()
+    upstairs = (is_in & (positions[..., 2:] > 1.5)).sum(1)
+    assert_allclose(upstairs.mean(0), upstairs.mean(), rtol=0.05)
+    assert (upstairs == 0).mean() < 0.002
+    compiled = values(ops.kernel(lambda first: users(2, first))(np.array(5)))
+    assert_allclose(compiled[0], positions[5:7], atol=1e-9)
+
+
+@pytest.mark.parametrize("dropped_indoors", [0.0, 0.8])
+def test_the_channel_finds_the_share_of_indoor_users_by_their_places(dropped_indoors):
+    positions = values(xlsim.SectorUsers(10, indoor=dropped_indoors)(1000)[0])
+    is_indoor, order = indoors(0.8, positions), np.random.default_rng(0).permutation(10)
+    assert (is_indoor.sum(1) == 8).all() and is_indoor[positions[..., 2] > 1.5].all()
+    assert (indoors(0.8, positions[:, order]) == is_indoor[:, order]).all()
+    assert_allclose(is_indoor.mean(0), 0.8, atol=0.05)
+    for coordinate in positions[..., 0], positions[..., 1]:
+        assert stats.ks_2samp(coordinate[is_indoor], coordinate[~is_indoor]).statistic < 0.05
+    assert not indoors(0, positions).any()
 
 
 def test_hall_users_fill_the_floor_and_keep_their_distance():

@@ -6,20 +6,21 @@ from collections.abc import Iterator
 import numpy as np
 
 from xlsim.geometry.base import AntennaArray
+from xlsim.geometry.buildings import FLOOR_HEIGHT, is_upstairs, num_indoors
 
-FLOOR_HEIGHT = 3.0
+_ROUNDING = 1e-6  # in metres: a user this far beyond a limit still counts as on it
 
 
-@dataclasses.dataclass(frozen=True)
-class Layout:
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ScenarioLayout:
     """Lengths in metres, from tables 7.2-1, 7.2-2, 7.4.1-1 and 7.8-7.
 
     Attributes:
         user_height: On the ground floor.
-        min_distance: Over the ground, of a drop.
+        min_distance: Over the ground, at which users are dropped from an array.
         size: The distance between sites, or the length and width of a hall.
-        array_heights, user_heights, distances: Where the path loss holds. A distance is over the
-            ground outdoors, and direct in a hall.
+        array_heights, user_heights, distances: The least and the most for which the path loss
+            holds. A distance is over the ground outdoors, and direct in a hall.
     """
 
     user_height: float
@@ -34,12 +35,35 @@ class Layout:
         return len(self.size) == 2
 
 
-_OFFICE = Layout(1.0, 0.0, (120.0, 50.0), (1, 3), (0.5, 3), (1, 150))
-_SMALL_FACTORY = Layout(1.5, 1.0, (120.0, 60.0), (1, 25), (0.5, 25), (1, 600))
+_MICRO = ScenarioLayout(
+    user_height=1.5,
+    min_distance=10.0,
+    size=(200.0,),
+    array_heights=(10, 10),
+    user_heights=(1.5, 22.5),
+    distances=(10, 5000),
+)
+_MACRO = dataclasses.replace(_MICRO, min_distance=35.0, size=(500.0,), array_heights=(25, 25))
+_OFFICE = ScenarioLayout(
+    user_height=1.0,
+    min_distance=0.0,
+    size=(120.0, 50.0),
+    array_heights=(1, 3),
+    user_heights=(0.5, 3),
+    distances=(1, 150),
+)
+_SMALL_FACTORY = ScenarioLayout(
+    user_height=1.5,
+    min_distance=1.0,
+    size=(120.0, 60.0),
+    array_heights=(1, 25),
+    user_heights=(0.5, 25),
+    distances=(1, 600),
+)
 _LARGE_FACTORY = dataclasses.replace(_SMALL_FACTORY, size=(300.0, 150.0))
 LAYOUTS = {
-    "umi": Layout(1.5, 10.0, (200.0,), (10, 10), (1.5, 22.5), (10, 5000)),
-    "uma": Layout(1.5, 35.0, (500.0,), (25, 25), (1.5, 22.5), (10, 5000)),
+    "umi": _MICRO,
+    "uma": _MACRO,
     "inh": _OFFICE,
     "inh_mixed": _OFFICE,
     "inf": _LARGE_FACTORY,
@@ -51,30 +75,46 @@ LAYOUTS = {
 }
 
 
-def indoors(share: float, num_users: int) -> np.ndarray:
-    """[U] bool: a share of the users, spread evenly. Every drop, cell and part agrees on them."""
-    return np.diff(np.floor(share * np.arange(num_users + 1) + 0.5)) > 0
-
-
 def oddities(
-    scenario: str, array: AntennaArray, positions: np.ndarray, indoor: np.ndarray
+    scenario: str, array: AntennaArray, positions: np.ndarray, indoor_share: float
 ) -> Iterator[str]:
-    """What is outside a scenario's range, of ``positions`` [B, U, 3]. Each text shows once."""
-    layout, legs, heights = LAYOUTS[scenario], positions - array.position, positions[..., 2]
+    """Warnings about ``positions`` [B, U, 3] that do not fit a scenario.
+
+    No text names a position, so that Python shows each only once.
+    """
+    yield from _beyond_limits(scenario, array, positions)
+    if not LAYOUTS[scenario].is_hall:
+        yield from _misfit_of_floors(LAYOUTS[scenario], positions, indoor_share)
+
+
+def _beyond_limits(scenario: str, array: AntennaArray, positions: np.ndarray) -> Iterator[str]:
+    layout = LAYOUTS[scenario]
+    legs = positions - array.position
     distances = np.linalg.norm(legs if layout.is_hall else legs[..., :2], axis=-1)
     from_array = "from the array" if layout.is_hall else "from the array over the ground"
-    for values, (low, high), what in (
-        (heights, layout.user_heights, "above the ground, which is z = 0"),
+    for values, (low, high), where in (
+        (positions[..., 2], layout.user_heights, "above the ground, which is z = 0"),
         (distances, layout.distances, from_array),
     ):
-        if values.min() < low - 1e-6 or values.max() > high + 1e-6:
+        if values.min() < low - _ROUNDING or values.max() > high + _ROUNDING:
             yield (
-                f"TR 38.901's {scenario} holds for users {low:g} to {high:g} m {what}; some are "
+                f"TR 38.901's {scenario} holds for users {low:g} to {high:g} m {where}; some are "
                 "not, so their channels are extrapolated"
             )
-    floors = (heights[:, ~indoor] - layout.user_height) / FLOOR_HEIGHT
-    if not layout.is_hall and ((floors > 0) & (floors == floors.round())).any():
+
+
+def _misfit_of_floors(layout: ScenarioLayout, positions: np.ndarray, share: float) -> Iterator[str]:
+    """Signs that the users were dropped with a greater indoor ``share`` than the channel has."""
+    cure = "give the channel the same share indoor as the users"
+    if share == 0:
+        floors = (positions[..., 2] - layout.user_height) / FLOOR_HEIGHT
+        if ((floors > 0) & (floors == floors.round())).any():
+            yield (
+                "some users stand at the heights of upper floors, but are outdoors to the "
+                f"channel; {cure}"
+            )
+    elif is_upstairs(positions).sum(axis=1).max() > num_indoors(share, positions.shape[1]):
         yield (
-            "some users stand at the heights of upper floors, but are outdoors to the channel; "
-            "give the channel the same share indoor as the users"
+            f"more than the share indoor={share:g} of the users stand {FLOOR_HEIGHT:g} m or more "
+            f"above the ground, and all of those are indoors to the channel; {cure}"
         )

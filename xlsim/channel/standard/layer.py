@@ -18,7 +18,8 @@ from xlsim.core.randomness import Draws
 from xlsim.core.settings import Choice, Flag, Number, Seed, Share
 from xlsim.core.traits import Traits
 from xlsim.geometry.base import AntennaArray
-from xlsim.geometry.scenarios import LAYOUTS, indoors, oddities
+from xlsim.geometry.buildings import indoors
+from xlsim.geometry.scenarios import LAYOUTS, oddities
 
 _LOWEST_CARRIER, _HIGHEST_CARRIER = 0.5e9, 100e9
 _ENVIRONMENT_HEIGHT = 1.0  # in metres. An outdoor mast must be higher: table 7.4.1-1, note 1.
@@ -43,7 +44,8 @@ class TR38901Channel(Channel):
         non_stationary: Clusters that only a part of the array sees, clause 7.6.14.1.3.
         absolute_delay: Delays are times of arrival, clause 7.6.9. Otherwise the first is 0.
         indoor: In UMi and UMa, the share of the users that are in buildings, as for
-            ``SectorUsers``. They have no direct path.
+            ``SectorUsers``: all above the ground floor, and enough others, chosen by their places.
+            They have no direct path.
         wall_loss: Of those buildings: "low" or "high".
         path_loss: Whether ``h`` has path loss, wall loss and shadowing.
         pattern: Of an element: "38.901", "isotropic" or "aperture".
@@ -121,11 +123,16 @@ class TR38901Channel(Channel):
         links = self._known_links(self._placement_in_propagate(positions, draws))
         return links.response_for_propagate()
 
-    def rays(self, positions: np.ndarray, drops: np.ndarray) -> tuple[Rays, Extras]:
-        """All that is random of the links to ``positions`` [B, U, 3], in the ``drops`` [B]."""
+    def rays(
+        self, positions: np.ndarray, drops: np.ndarray, dropped_at: np.ndarray | None = None
+    ) -> tuple[Rays, Extras]:
+        """All that is random of the links to ``positions`` [B, U, 3], in the ``drops`` [B].
+
+        ``dropped_at`` decides who is indoors, as for ``links``. None stands for ``positions``.
+        """
+        self._check_users(positions)
         share = 1 if LAYOUTS[self.scenario].is_hall else self.indoor
-        is_indoor = indoors(share, positions.shape[1])
-        self._check_users(positions, is_indoor)
+        is_indoor = indoors(share, positions if dropped_at is None else dropped_at)
 
         mast_x, mast_y, mast_height = self.array.position
         around_mast = positions - [mast_x, mast_y, 0]
@@ -135,8 +142,8 @@ class TR38901Channel(Channel):
         draws = Draws(self.seed, drops, self.stream)
         keys = (ops.to_numpy(draws.uniform("rays", ())) * _KEYS).astype(np.int64).tolist()
         each_drop = [
-            _drop(site, key, users.tobytes(), is_indoor.tobytes())
-            for key, users in zip(keys, around_mast, strict=True)
+            _drop(site, key, users.tobytes(), inside.tobytes())
+            for key, users, inside in zip(keys, around_mast, is_indoor, strict=True)
         ]
         rays = Rays(*(np.concatenate(field) for field in zip(*each_drop, strict=True)))
         return rays, draw_extras(self.scenario, rays, around_mast, draws)
@@ -179,7 +186,7 @@ class TR38901Channel(Channel):
             reason = "all its users are indoors" if is_hall else "los=True"
             raise ValueError(f"indoor must be 0 when {reason}, got {self.indoor:g}")
 
-    def _check_users(self, positions: np.ndarray, is_indoor: np.ndarray) -> None:
+    def _check_users(self, positions: np.ndarray) -> None:
         if (lowest := positions[..., 2].min()) < 0:
             raise ValueError(
                 f"{OWNER} takes z = 0 for the ground, so a user's height must be at least 0, "
@@ -187,7 +194,7 @@ class TR38901Channel(Channel):
             )
         if not np.linalg.norm(positions - self.array.position, axis=-1).all():
             raise ValueError("a user's distance from the array must be above 0, got 0")
-        for oddity in oddities(self.scenario, self.array, positions, is_indoor):
+        for oddity in oddities(self.scenario, self.array, positions, self.indoor):
             checks.warn(oddity)
 
 

@@ -165,7 +165,7 @@ class StandardLinks(Links):
     def _draw(self, some: _SomeDrops, antenna: Antenna) -> _DrawnLinks:
         """Draw the rays, and apply the channel's switches."""
         channel, wavelength = self.channel, self.array.wavelength
-        rays, extras = channel.rays(some.positions, some.drops)
+        rays, extras = channel.rays(some.positions, some.drops, some.dropped_at)
         legs = (some.positions - self.array.position).reshape(-1, 3)
         shifts = some.shifts.reshape(len(legs), -1, 3)
         if antenna.offset is not None:

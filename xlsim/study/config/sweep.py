@@ -34,47 +34,64 @@ def expand(study: Study) -> Sweep:
     Raises:
         ValueError: A point is not a valid config, or a key is swept over one value twice.
     """
-    grid = [
-        dict(zip(study.sweep, x, strict=True)) for x in itertools.product(*study.sweep.values())
-    ]
-    points = [schema.read(Study, changes.at_point(study.document, point)) for point in grid]
+    points = []
+    for values in itertools.product(*study.sweep.values()):
+        point = dict(zip(study.sweep, values, strict=True))
+        points.append(schema.read(Study, changes.at_point(study.document, point)))
     if len({point.is_system for point in points}) > 1:
         raise ValueError(f"{study.document.name}: all points or none must have sites or slots")
-    axes, swept, stride = {}, [], len(points)
-    for key, written in study.sweep.items():
-        stride //= len(written)
-        along = points[::stride][: len(written)]
-        swept.append(changes.split_key(along[0].document.data, key))
-        values = [changes.value_at(point.written(), swept[-1]) for point in along]
-        axes[key] = _labels(values, written)
-        if repeated := [a for a, b in itertools.pairwise(sorted(axes[key])) if a == b]:
+
+    axes, swept = {}, []
+    stride = len(points)  # between two points that differ by one step of a key
+    for key, typed in study.sweep.items():
+        stride //= len(typed)
+        along_key = points[: stride * len(typed) : stride]
+        path = changes.split_key(points[0].document.data, key)
+        axes[key] = _labels([changes.value_at(x.written(), path) for x in along_key], typed)
+        _refuse_repeats(study, key, axes[key])
+        swept.append(path)
+
+    identity = points[0].written(identity=True) | {"swept": swept}
+    return Sweep(axes, points, identity, [_series_names(point) for point in points])
+
+
+def _series_names(point: Study) -> list[str]:
+    """Return for each scheme a digest of its own settings and those that all schemes share."""
+    shared = point.written(identity=True)
+    schemes = shared.pop("schemes")
+    return [data_digest([shared, name, settings]) for name, settings in schemes.items()]
+
+
+def _refuse_repeats(study: Study, key: str, labels: list[Label]) -> None:
+    for label, following in itertools.pairwise(sorted(labels)):
+        if label == following:
             where = study.document.locate(("sweep", key))
-            raise ValueError(f"{where}: sweep.{key}: {repeated[0]} is given twice")
-
-    series = []
-    for point in points:
-        shared = point.written(identity=True)
-        series.append([data_digest([shared, *x]) for x in shared.pop("schemes").items()])
-    return Sweep(axes, points, points[0].written(identity=True) | {"swept": swept}, series)
+            raise ValueError(f"{where}: sweep.{key}: {label} is given twice")
 
 
-def _labels(values: list[Any], written: list[Any]) -> list[Label]:
-    """Return numbers in xlsim's units if all the values are numbers, and otherwise texts."""
+def _labels(checked: list[Any], typed: list[Any]) -> list[Label]:
+    """Return numbers in xlsim's units if all the values of a key are numbers, and else texts.
+
+    Args:
+        checked: The values as the points hold them. None where a point does not keep the key.
+        typed: The values as the config has them.
+    """
     values = [
-        plain(given) if None in (x, given) else x for x, given in zip(values, written, strict=True)
+        plain(as_typed) if value is None or as_typed is None else value
+        for value, as_typed in zip(checked, typed, strict=True)
     ]
     if all(type(value) in (int, float) for value in values):
         return values
-    return [_text(value, original) for value, original in zip(values, written, strict=True)]
+    return [_text(value, as_typed) for value, as_typed in zip(values, typed, strict=True)]
 
 
-def _text(value: Any, written: Any) -> str:
+def _text(value: Any, typed: Any) -> str:
     if value is None:
         return "none"
     if isinstance(value, str):
         return value
     if isinstance(value, bool | int | float):
         return json.dumps(value).removesuffix(".0")
-    if isinstance(written, str):
-        return written
-    return json.dumps(plain(written), ensure_ascii=False).replace('"', "")
+    if isinstance(typed, str):
+        return typed
+    return json.dumps(plain(typed), ensure_ascii=False).replace('"', "")

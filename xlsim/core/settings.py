@@ -99,10 +99,7 @@ class Integer(Setting):
     def read(self, value: Any) -> int:
         if type(value) is int:
             return value
-        number = quantities.quantity(value, "number")
-        if not number.is_integer():
-            raise ValueError(f"expected a whole number, got {value!r}")
-        return int(number)
+        return quantities.whole_number(value)
 
     def check(self, name: str, value: Any) -> int:
         return checks.integer(name, value, self.at_least, self.at_most)

@@ -4,7 +4,6 @@ PyYAML only parses. The values are made here, because its YAML 1.1 rules would r
 `010` as eight and a scheme called `no` as false, and would let a repeated key win in silence.
 """
 
-import itertools
 import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -13,7 +12,7 @@ from typing import Any
 import yaml
 
 from xlsim.core.checks import warn
-from xlsim.core.quantities import may_be_several
+from xlsim.core.quantities import ROUND_THOUSANDS, ThreeDecimals, may_be_several
 from xlsim.io.text import read_text
 
 MAX_BYTES = 1e6
@@ -23,7 +22,8 @@ MAX_VALUES = 100_000
 Keys = tuple[str | int, ...]
 
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
-_COMMA = (
+_THREE_NUMBERS = ("position", "orientation", "centre", "offsets", "normals", "positions", "sites")
+_AMBIGUOUS_COMMA = (
     "a comma between digits is ambiguous here; "
     "write decimals with a point, and a space after each comma"
 )
@@ -52,15 +52,15 @@ def read_yaml(path: Path) -> Document:
     Raises:
         ValueError: With the file and line, for bad syntax, a repeated key or a limit passed.
     """
-    text, guessed = read_text(path, MAX_BYTES)
-    if guessed and not re.sub("#.*|°", "", text).isascii():
+    text, is_encoding_guessed = read_text(path, MAX_BYTES)
+    if is_encoding_guessed and not re.sub("#.*|°", "", text).isascii():
         warn(f"{path} is not UTF-8 and was read as Windows-1252; check the names in it")
     return replace(parse_yaml(text, str(path)), folder=path.absolute().parent)
 
 
-def parse_yaml(text: str, name: str) -> Document:
-    """Parse YAML text; `name` stands for it in messages."""
-    text = re.sub(r"(?m)^[ \t]+(?=#|$)", "", text)
+def parse_yaml(text: str, name: str, key: str | None = None) -> Document:
+    """Parse YAML text, which is a whole config or the value of a `key`. Messages call it `name`."""
+    text = re.sub(r"(?m)^[ \t]+(?=#|$)", "", text)  # tabs do no harm before a comment
     if tab := re.search(r"(?m)^ *\t", text):
         line = text.count("\n", 0, tab.start()) + 1
         raise ValueError(f"{name}, line {line}: indented with a tab; YAML needs spaces")
@@ -79,7 +79,8 @@ def parse_yaml(text: str, name: str) -> Document:
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, error.position) + 1
         raise ValueError(f"{name}, line {line}: a control character; is this text?") from None
-    reader.document.data = None if root is None else reader.value(root, ())
+    if root is not None:
+        reader.document.data = reader.value(root, () if key is None else (key,))
     return reader.document
 
 
@@ -99,8 +100,10 @@ class _Reader:
         """Refuse deep nesting before the recursive parser meets it."""
         depth = 0
         for event in yaml.parse(self.text, yaml.BaseLoader):
-            depth += isinstance(event, yaml.CollectionStartEvent)
-            depth -= isinstance(event, yaml.CollectionEndEvent)
+            if isinstance(event, yaml.CollectionStartEvent):
+                depth += 1
+            elif isinstance(event, yaml.CollectionEndEvent):
+                depth -= 1
             if depth > MAX_DEPTH:
                 raise self.error(event.start_mark, f"nested deeper than the limit of {MAX_DEPTH}")
 
@@ -115,7 +118,8 @@ class _Reader:
         if not _STANDARD_TAG.fullmatch(node.tag):
             raise self.error(node.start_mark, f"the tag {node.tag!r} is not allowed in a config")
         if isinstance(node, yaml.ScalarNode):
-            return node.value if node.style else _plain_value(node.value)
+            is_quoted = bool(node.style)
+            return node.value if is_quoted else _plain_value(node.value)
         self.depth += 1
         read = self.mapping if isinstance(node, yaml.MappingNode) else self.sequence
         result = read(node, keys)
@@ -123,24 +127,24 @@ class _Reader:
         return result
 
     def sequence(self, node: yaml.Node, keys: Keys) -> list[Any]:
-        # In [7,5, 75] the commas are of two kinds, and the first is probably a decimal comma.
-        joints = [
-            self.text[left.end_mark.index - 1 : right.start_mark.index + 1]
-            for left, right in itertools.pairwise(node.value)
-        ]
-        tight = [bool(re.fullmatch(r"\d,\d", joint)) for joint in joints]
-        if any(tight) and any(re.search(r",\s", joint) for joint in joints):
-            raise self.error(node.start_mark, _COMMA)
-        first = node.value[0].value if len(node.value) == 1 else None
-        if (
-            isinstance(first, str)
-            and re.fullmatch(r"[-+.\d ]+\D*", first)
-            and may_be_several(first)
-        ):
-            raise self.error(node.start_mark, f"[{first}] needs commas between its values")
+        if self.may_have_decimal_comma(node) and not _is_vector(node, keys):
+            raise self.error(node.start_mark, _AMBIGUOUS_COMMA)
+        if len(node.value) == 1 and isinstance(only := node.value[0].value, str):
+            is_numeric = re.fullmatch(r"[-+.\d ]+\D*", only)
+            if is_numeric and may_be_several(only):
+                raise self.error(node.start_mark, f"[{only}] needs commas between its values")
         for index, item in enumerate(node.value):
             self.remember((*keys, index), item)
         return [self.value(item, (*keys, index)) for index, item in enumerate(node.value)]
+
+    def may_have_decimal_comma(self, node: yaml.Node) -> bool:
+        """Whether a list has commas of two kinds, and reads as [7.5, 75] as well as [7, 5, 75]."""
+        if not (node.flow_style and all(isinstance(x, yaml.ScalarNode) for x in node.value)):
+            return False
+        inside = self.text[node.start_mark.index + 1 : node.end_mark.index - 1]
+        groups = re.split(r",\s+", re.sub(r"\s#.*", "", inside).strip())
+        decimals = [x for x in groups if re.fullmatch(r"[+-]?\d+(,\d+|(,\d{3})+)([eE].*|\D*)", x)]
+        return len(groups) > 1 and any(group != "0,0" for group in decimals)
 
     def mapping(self, node: yaml.Node, keys: Keys) -> dict[str, Any]:
         inherited: dict[str, Any] = {}
@@ -150,26 +154,40 @@ class _Reader:
             key, mark = key_node.value, key_node.start_mark
             if not isinstance(key, str):
                 raise self.error(mark, "a key must be a name, not a list or mapping")
-            if re.fullmatch(r"\d,\d", self.text[mark.index - 2 : mark.index + 1]):
-                raise self.error(mark, _COMMA)
+            if re.fullmatch(r"\d,\d", self.text[mark.index - 2 : mark.index + 1]):  # {a: 7,5}
+                raise self.error(mark, _AMBIGUOUS_COMMA)
             if key in lines:
                 raise self.error(mark, f"duplicate key {key!r}, first given on line {lines[key]}")
             lines[key] = mark.line + 1
             self.remember((*keys, key), key_node)
             own[key] = self.value(value_node, (*keys, key))
             if key == "<<":
-                merged = own.pop(key)
-                for parent in merged if isinstance(merged, list) else [merged]:
-                    if not isinstance(parent, dict):
-                        raise self.error(mark, f"<< merges mappings, got {parent!r}")
-                    inherited = parent | inherited
+                inherited = self.merged(own.pop(key), mark)
         return inherited | own
+
+    def merged(self, parents: Any, mark: Any) -> dict[str, Any]:
+        """Return the keys that `<<` brings in. Of several mappings the first wins."""
+        inherited: dict[str, Any] = {}
+        for parent in parents if isinstance(parents, list) else [parents]:
+            if not isinstance(parent, dict):
+                raise self.error(mark, f"<< merges mappings, got {parent!r}")
+            inherited = parent | inherited
+        return inherited
 
     def remember(self, keys: Keys, node: yaml.Node) -> None:
         self.document.origins[keys] = f"{self.document.name}, line {node.start_mark.line + 1}"
 
 
+def _is_vector(node: yaml.Node, keys: Keys) -> bool:
+    """Whether a list has three values under a key that needs three, so that it has one reading."""
+    names = [key for key in keys if isinstance(key, str)]
+    return len(node.value) == 3 and bool(names) and names[-1].split(".")[-1] in _THREE_NUMBERS
+
+
 def _plain_value(text: str) -> Any:
+    """Return the value of a scalar that has no quotes."""
+    if ROUND_THOUSANDS.fullmatch(text):
+        return ThreeDecimals(text)
     if text.lower() in _WORDS:
         return _WORDS[text.lower()]
     if re.fullmatch(r"[+-]?[0-9]{1,100}", text):

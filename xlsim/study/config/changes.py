@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from xlsim.core.quantities import expand_range
-from xlsim.io.yaml_file import Document, parse_yaml
+from xlsim.core.quantities import check_units_of_list, expand_range, is_range
+from xlsim.io.yaml_file import Document, Keys, parse_yaml
 
 
 def copied(data: Any) -> Any:
     """Copy the mappings and lists of a config, but not the objects in them."""
     if type(data) is list or isinstance(data, range):
-        return [copied(x) for x in data]
+        return [copied(item) for item in data]
     if isinstance(data, Mapping):
-        return {key: copied(x) for key, x in data.items()}
+        return {key: copied(value) for key, value in data.items()}
     return data.item() if isinstance(data, np.generic) else data
 
 
@@ -27,7 +27,9 @@ def split_key(data: Any, key: str) -> tuple[str, ...]:
     if first == key:
         return (key,)
     rest = key[len(first) + 1 :]
-    return (first, rest) if first == "sweep" else (first, *split_key(data.get(first), rest))
+    if first == "sweep":
+        return first, rest
+    return first, *split_key(data.get(first), rest)
 
 
 def value_at(data: Any, keys: tuple[str, ...]) -> Any:
@@ -52,6 +54,7 @@ def changed(document: Document, changes: Mapping[str, Any], origin: str) -> Docu
 
 
 def _set(document: Document, keys: tuple[str, ...], value: Any, origin: str) -> None:
+    """Set a value in place, make any mappings above it, and note where it came from."""
     parent = document.data
     for depth, key in enumerate(keys[:-1], start=1):
         if parent.get(key) is None:
@@ -63,12 +66,13 @@ def _set(document: Document, keys: tuple[str, ...], value: Any, origin: str) -> 
                 f"{origin}: {'.'.join(keys)}: {'.'.join(keys[:depth])} is a value and has no keys"
             )
     parent[keys[-1]] = copied(value)
-    document.origins = {k: v for k, v in document.origins.items() if k[: len(keys)] != keys}
+    for replaced in [path for path in document.origins if path[: len(keys)] == keys]:
+        del document.origins[replaced]
     document.origins[keys] = origin
 
 
 def with_settings(document: Document, settings: Iterable[str], trials: int | None) -> Document:
-    """Apply the command line's `--set KEY=VALUE` and `--trials`."""
+    """Apply the command line's `--set KEY=VALUE` and `--trials`, and check the units of lists."""
     if not isinstance(document.data, dict):
         raise ValueError(f"{document.name}: a config is a mapping, such as schemes: {{...}}")
     for setting in settings:
@@ -76,8 +80,25 @@ def with_settings(document: Document, settings: Iterable[str], trials: int | Non
         origin = f"--set {setting}"
         if not (key and equals and text):
             raise ValueError(f"{origin}: expected KEY=VALUE, such as users.distance=75")
-        document = changed(document, {key: parse_yaml(text, origin).data}, origin)
-    return document if trials is None else changed(document, {"trials": trials}, "--trials")
+        document = changed(document, {key: parse_yaml(text, origin, key).data}, origin)
+    if trials is not None:
+        document = changed(document, {"trials": trials}, "--trials")
+    _check_lists(document, document.data, ())
+    return document
+
+
+def _check_lists(document: Document, value: Any, keys: Keys) -> None:
+    """Object to any list in a value, which `keys` lead to, whose values may share one unit."""
+    if isinstance(value, dict) and not is_range(value):
+        for key, item in value.items():
+            _check_lists(document, item, (*keys, key))
+    elif isinstance(value, list | tuple):
+        dotted = ".".join(key for key in keys if isinstance(key, str))
+        is_site = dotted.endswith(("sites", "sites.positions"))  # three lengths, and then angles
+        for of_one_kind in (value[:3], value[3:]) if is_site else (value,):
+            check_units_of_list(f"{document.locate(keys)}: {dotted}", of_one_kind)
+        for index, item in enumerate(value):
+            _check_lists(document, item, (*keys, index))
 
 
 def at_point(document: Document, point: Mapping[str, Any]) -> Document:

@@ -169,4 +169,4 @@ def _numbers(value: Any) -> Any:
     value = value.tolist() if isinstance(value, np.ndarray) else value
     if isinstance(value, list | tuple):
         return [_numbers(x) for x in value]
-    return value if type(value) is float else quantities.quantity(value, "number")
+    return float(value) if isinstance(value, float) else quantities.quantity(value, "number")

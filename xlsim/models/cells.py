@@ -97,15 +97,6 @@ class CellGroup:
         arrays = [channel.array for channel in self.channels]
         self.sites = np.array([array.position for array in arrays])[:, None, None]
         self._turns = np.array([array.rotation @ arrays[0].rotation.T for array in arrays])
-        self._has_one_channel = self._channels_are_alike()
-
-    def _channels_are_alike(self) -> bool:
-        """Random channels have a seed for each site, and polarised ones know the vertical."""
-        first = self.channels[0]
-        if getattr(first, "is_random", True) or first.array.slants:
-            return False
-        signatures = {signature(channel) for channel in (first, *self.channels)}
-        return len(signatures) == 1
 
     def images(self, positions: Tensor, wrap: Any) -> Tensor:
         """[C, B, U, 3]: of the copies of each user [B, U, 3], the one nearest to each cell."""
@@ -138,21 +129,6 @@ class CellGroup:
         cell = ops.reshape(ops.broadcast_to(numbers, (len(self.numbers), *ops.shape(drops))), (-1,))
         return Key(self.rows(drops), slot=slot, cell=cell)
 
-    def channel(self, images: Tensor, drops: Tensor, shifts: Any, compiles: bool) -> Tensor:
-        """[R, U, M], for users who have moved from their ``images`` by ``shifts``, or None."""
-        if self._has_one_channel:
-            positions = self._before_first_array(images if shifts is None else images + shifts)
-            return self._runner(self._propagate, [self.model.channel], compiles)(positions)["h"]
-        each = [
-            x(images[i], first_drop=drops) if shifts is None else x.moved(images[i], shifts, drops)
-            for i, x in enumerate(self.channels)
-        ]
-        return ops.concatenate(each, 0)
-
-    def _propagate(self, positions: Tensor) -> dict[str, Tensor]:
-        h = self.model.channel(positions)
-        return {"h": h, "valid": ops.is_finite(ops.real(h[:, :, 0]))}
-
     def observe(
         self,
         h: Tensor,
@@ -164,7 +140,7 @@ class CellGroup:
         compiles: bool,
     ) -> CellState:
         """The state with the channel ``h``, of cells that measured ``h_sounded`` at ``images``."""
-        positions = self._before_first_array(images)
+        positions = self.before_first_array(images)
         if not self.model.estimators:
             belief = Report(h_sounded, positions).of_users(members.gather)
             h_own = None if h_sounded is h else members.gather(h)
@@ -178,7 +154,7 @@ class CellGroup:
             return {"belief": belief, "valid": ops.is_finite(ops.sum(ops.abs2(belief.h), (1, 2)))}
 
         layout = attachment.arrays, str(attachment.wrap)
-        run = self._runner(estimate, self.model.estimators, compiles, layout)
+        run = self.runner(estimate, self.model.estimators, compiles, layout)
         found = run(h_sounded, positions, members, attachment.cell, key)
         return CellState(members, h, members.gather(h), found["belief"], found["valid"])
 
@@ -263,7 +239,7 @@ class CellGroup:
         disturbance = disturbance + self.model.noise
         return ops.any(self.by_cell(members.scatter(best_signal >= sinr * disturbance)), 0)
 
-    def _before_first_array(self, images: Tensor) -> Tensor:
+    def before_first_array(self, images: Tensor) -> Tensor:
         """[R, U, 3]: where each cell's users would stand if its array had the first one's pose."""
         if len(self.numbers) == 1:
             return images[0]
@@ -271,7 +247,7 @@ class CellGroup:
         turned = ops.matmul(legs, ops.convert(self._turns)) + ops.convert(self.sites[0])
         return ops.reshape(turned, (-1, images.shape[2], 3))
 
-    def _runner(
+    def runner(
         self, function: Callable[..., Any], parts: list[Any], compiles: bool, *constants: Hashable
     ) -> Callable[..., Any]:
         """The function, compiled if that is wanted. The ``constants`` are what else it reads."""

@@ -13,6 +13,7 @@ from xlsim.estimation.attachment import Attachment
 from xlsim.geometry.angles import length
 from xlsim.geometry.siting import in_network
 from xlsim.models.cells import CellGroup, CellState
+from xlsim.models.group_links import GroupLinks
 from xlsim.scheduling.selector import Subset
 
 _TIE = 1e-4  # cells whose received powers differ by a smaller share count as equal
@@ -24,7 +25,6 @@ class NetworkDrops:
 
     Attributes:
         numbers: [B] int64: those of the drops.
-        images: [C, B, U, 3]: the users' places, or with wrap-around those nearest to each cell.
         h: [C B, U, M].
         members: The users of each row of ``h``.
         valid: [B] bool.
@@ -32,8 +32,7 @@ class NetworkDrops:
     """
 
     numbers: Tensor
-    groups: list[CellGroup]
-    images: list[Tensor]
+    links: list[GroupLinks]
     h: list[Tensor]
     members: list[Subset]
     attachment: Attachment
@@ -44,6 +43,10 @@ class NetworkDrops:
     def cell(self) -> Tensor:
         """[B, U] int32."""
         return self.attachment.cell
+
+    @property
+    def groups(self) -> list[CellGroup]:
+        return [links.group for links in self.links]
 
     @property
     def num_cells(self) -> int:
@@ -59,10 +62,7 @@ class NetworkDrops:
     def moved(self, shifts: Any) -> list[Tensor]:
         """``h`` after the users have moved by ``shifts`` [B, U, 3]."""
         with in_network(self.num_cells > 1):
-            return [
-                group.channel(images, self.numbers, ops.convert(shifts), self.compiles)
-                for group, images in zip(self.groups, self.images, strict=True)
-            ]
+            return [links.response(ops.convert(shifts)) for links in self.links]
 
     def observe(
         self, slot: Any = None, h: Any = None, h_sounded: Any = None, shifts: Any = 0.0
@@ -81,7 +81,7 @@ class NetworkDrops:
             group.observe(
                 h[index],
                 h_sounded[index],
-                self.images[index] + shifts,
+                self.links[index].images + shifts,
                 self.members[index],
                 self.attachment,
                 group.key(self.numbers, slot),
@@ -97,20 +97,20 @@ class NetworkDrops:
         return ops.to_numpy(ops.any(ops.stack(each, 0), 0))
 
 
-def strongest_cell(
-    groups: Sequence[CellGroup], gains: Sequence[Tensor], images: Sequence[Tensor]
-) -> Tensor:
-    """[B, U]: the cell from which the most power reaches each user; of equal ones, the nearest.
+def strongest_cell(all_links: Sequence[GroupLinks], channels: Sequence[Tensor]) -> Tensor:
+    """[B, U]: the cell from which the most mean power reaches each user.
 
-    Args:
-        gains: [C B, U] for each group: the channel's mean power, summed over the elements.
-        images: [C, B, U, 3] for each group.
+    Of equal ones it is the nearest. ``channels`` has the response [C B, U, M] of each group.
     """
+    numbers = [number for links in all_links for number in links.group.numbers]
+    if len(numbers) == 1:
+        return ops.full(ops.shape(channels[0])[:2], 0, "int32")
     powers, distances = [], []
-    for group, gain, image in zip(groups, gains, images, strict=True):
-        powers.append(group.model.tx_power * group.by_cell(ops.cast(gain, "float64")))
-        distances.append(length(image - ops.convert(group.sites)))
-    in_cell_order = np.argsort([number for group in groups for number in group.numbers])
+    for links, h in zip(all_links, channels, strict=True):
+        group = links.group
+        powers.append(group.model.tx_power * group.by_cell(links.mean_gain(h)))
+        distances.append(length(links.images - ops.convert(group.sites)))
+    in_cell_order = np.argsort(numbers)
     power = ops.take(ops.concatenate(powers, 0), in_cell_order, 0)
     distance = ops.take(ops.concatenate(distances, 0), in_cell_order, 0)
     is_strongest = power >= (1 - _TIE) * ops.max(power, 0)

@@ -18,6 +18,7 @@ from xlsim.models import plausibility
 from xlsim.models.cells import CellGroup, CellState, UserPowers, group_cells
 from xlsim.models.downlink import Downlink
 from xlsim.models.drops import NetworkDrops, strongest_cell
+from xlsim.models.group_links import group_links
 from xlsim.scheduling.selector import checked_weights
 
 MAX_CELLS = 2047  # so that a key's fields fit into 64 bits
@@ -132,15 +133,14 @@ class Network(Model):
         valid = tensors.require_finite("positions", positions)
         numbers = self.counter(ops.shape(positions)[0], first_drop)
         groups = group_cells(self.downlinks)
-        images = [group.images(positions, self.wrap) for group in groups]
         with in_network(len(self.downlinks) > 1):
+            links = [group_links(x, positions, self.wrap, numbers, compiles) for x in groups]
             if h is None:
-                pairs = zip(groups, images, strict=True)
-                h = [group.channel(image, numbers, None, compiles) for group, image in pairs]
+                h = [x.response() for x in links]
             else:
                 h = [self._given_rows(h, group, positions) for group in groups]
             if cells is None:
-                cell = strongest_cell(groups, [ops.energy(x) for x in h], images)
+                cell = strongest_cell(links, h)
             else:
                 cell, fits = self._given_cells(cells, positions)
                 valid &= fits
@@ -149,7 +149,7 @@ class Network(Model):
                 plausibility.warn_of_path_loss(channel)
         attachment = Attachment(cell, tuple(x.array for x in self.downlinks), self.wrap)
         members = [group.members(cell) for group in groups]
-        return NetworkDrops(numbers, groups, images, h, members, attachment, valid, compiles)
+        return NetworkDrops(numbers, links, h, members, attachment, valid, compiles)
 
     @ops.entry
     def send(

@@ -16,6 +16,7 @@ from xlsim.models.cells import CellState
 from xlsim.models.drops import NetworkDrops
 from xlsim.models.slots.settings import Slots
 
+_SAME_CHANNEL = 1e-4  # the share of its power by which two computations of a channel may differ
 _FAR = 10.0  # metres, the shortest distance over which large-scale parameters change
 
 
@@ -39,6 +40,18 @@ def user_velocities(slots: Slots, given: Any, drops: NetworkDrops, draws: Draws)
             f"scatterers, which holds for about {_FAR:g} m; prefer more drops to more slots"
         )
     return velocities
+
+
+def require_own_channels(drops: NetworkDrops, velocities: np.ndarray) -> None:
+    """Users who move get their later channels from the cells, so a given ``h`` must be theirs."""
+    if not velocities.any():
+        return
+    for given, own in zip(drops.h, drops.moved(np.zeros_like(velocities)), strict=True):
+        if ops.sum(ops.energy(given - own)) > _SAME_CHANNEL * ops.sum(ops.energy(own)):
+            raise ValueError(
+                "h is not what the cells' channels give for these positions and this first_drop, "
+                "so they cannot carry it on while the users move; leave h out, or the speed at 0"
+            )
 
 
 def cell_states(

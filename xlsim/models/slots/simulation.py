@@ -16,7 +16,7 @@ from xlsim.models.downlink import Downlink
 from xlsim.models.drops import NetworkDrops
 from xlsim.models.network import POWERS, Network
 from xlsim.models.slots.fairness import Fairness
-from xlsim.models.slots.movement import cell_states, user_velocities
+from xlsim.models.slots.movement import cell_states, require_own_channels, user_velocities
 from xlsim.models.slots.queues import FileQueues, FullBuffers
 from xlsim.models.slots.rates import CodedRates, ShannonRates, Slot
 from xlsim.models.slots.settings import Slots
@@ -89,6 +89,8 @@ def simulate_slots(
     cell = ops.to_numpy(drops.cell)
     draws = Draws(slots.seed, drops.numbers, "slots ")
     velocities = user_velocities(slots, velocities, drops, draws)
+    if h is not None:
+        require_own_channels(drops, velocities)
     queues = _queues(slots, draws, cell.shape[1], bandwidth)
     fairness = Fairness(slots, selectors, cell)
     if adaptation is None:

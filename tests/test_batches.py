@@ -135,7 +135,7 @@ def test_tensorflows_private_names_may_go(monkeypatch):
     model, positions = xlsim.Downlink(xlsim.NearFieldChannel(SMALL), xlsim.MZF(SMALL)), drops(2)[0]
     expected = to_numpy(model(positions)["sum_rate"])
     for name in ("_barrier", "_has_tape", "_xla_context"):
-        monkeypatch.setattr(f"xlsim.core.ops.on_tensorflow.{name}", None)
+        monkeypatch.setattr(f"xlsim.core.ops.on_tensorflow.modes.{name}", None)
     found = xlsim.compile(model)(np.concatenate([positions, np.nan * positions[:1]]))
     assert_allclose(found["sum_rate"][:2], expected, 1e-3)
     assert to_numpy(found["valid"]).tolist() == [True, True, False]

@@ -21,6 +21,18 @@ def find(module: str, name: str) -> Any:
         return None
 
 
+_IN_TENSORFLOW = {
+    "barrier": ("tensorflow.compiler.tf2xla.python.xla", "optimization_barrier"),
+    "has_tape": ("tensorflow.python.eager.record", "could_possibly_record"),
+    "xla_context": ("tensorflow.python.ops.control_flow_ops", "get_enclosing_xla_context"),
+}
+
+
+def in_tensorflow(job: str) -> Any:
+    """TensorFlow's function for one of the jobs above, or None if it has gone."""
+    return find(*_IN_TENSORFLOW[job])
+
+
 _global_attribute = find("keras.src.backend.common.global_state", "get_global_attribute")
 
 

@@ -14,6 +14,7 @@ from xlsim.channel.standard import layer
 from xlsim.core import ops
 from xlsim.core.checks import XlsimWarning
 from xlsim.geometry.base import rotation
+from xlsim.geometry.buildings import indoors
 
 phy = pytest.importorskip("sionna.phy")
 tr38901 = phy.channel.tr38901
@@ -165,7 +166,7 @@ def test_switched_off_it_has_the_distributions_of_sionnas_model(scenario):
         FREQUENCY, "low", *panels, "downlink"
     )
     mast, at = (ops.convert(x, "float32") for x in ([[[0, 0, height]]] * 40, users))
-    indoor = ops.convert(np.argsort(np.argsort(-users[..., 2])) < 10)  # the highest half
+    indoor = ops.convert(indoors(0.5, users))
     model.set_topology(at, mast, 0 * at, 0 * mast, 0 * at, indoor)
     model._return_rays = True
     a, tau, rays = model(1, 1.0)

@@ -22,7 +22,7 @@ def response(model, grid):
     return to_numpy(generate(1))[0, :, 0, 0]
 
 
-@pytest.mark.filterwarnings("ignore:The time of flight")
+@pytest.mark.filterwarnings("error::xlsim.core.checks.XlsimWarning")
 @pytest.mark.parametrize(
     ("precision", "distance", "error"),
     [("single", 1, 1e-5), ("single", 1000, 1e-3), ("double", 1000, 1e-8)],
@@ -89,6 +89,38 @@ def test_time_channel_warns_that_a_long_flight_may_be_cut_off(array, users):
     send = blocks.TimeChannel(ChannelModel(xlsim.NearFieldChannel(array), users), 1e7, 4)
     with pytest.warns(UserWarning, match="normalize_delays=True.* at least 71"):
         send(np.ones([1, 1, 48, 4], np.complex64))
+
+
+def test_the_warning_goes_by_the_real_delays_and_the_last_tap(array, recwarn):
+    def taps(channel, users, last_tap, **options):
+        return blocks.GenerateTimeChannel(
+            ChannelModel(channel, users, **options), 1e8, 1, -6, last_tap
+        )
+
+    direct, users = xlsim.NearFieldChannel(array), xlsim.SectorUsers(3, site_distance=3000)
+    steps = np.linalg.norm(to_numpy(users(1, first_drop=0)[0]), axis=-1).max() / C * 1e8
+    with pytest.warns(UserWarning, match=f"time of flight reaches {steps:.0f} time steps"):
+        taps(direct, users, 100)(1)
+    far = xlsim.NearFieldChannel(array, scatterers=xlsim.Scatterers(1, 0.0, 300, 300))
+    with pytest.warns(UserWarning, match="spread over 200 time steps.* l_max=100"):
+        taps(far, [[0.5, 0, 0]], 100, normalize_delays=True)(1)
+    recwarn.clear()
+    taps(far, [[0.5, 0, 0]], 210)(1)
+    taps(direct, users, 6, normalize_delays=True)(1)
+    assert not recwarn.list
+
+
+def test_a_graph_warns_of_the_flight_to_any_users(tf, array):
+    model = ChannelModel(xlsim.NearFieldChannel(array), xlsim.SectorUsers(3, site_distance=3000))
+    generate = blocks.GenerateTimeChannel(model, 1e8, 1, -6, 100)
+    with pytest.warns(UserWarning, match="time of flight reaches"):
+        tf.function(lambda: generate(1)).get_concrete_function()
+
+
+def test_map_coordinates_in_single_precision_draw_a_warning():
+    channel = xlsim.NearFieldChannel(xlsim.URA(2, 2, position=(5e5, 5.4e6, 0)))
+    with pytest.warns(UserWarning, match="users is in float32"):
+        ChannelModel(channel, np.float32([[500_030, 5_400_003.24, 0]]))
 
 
 def test_a_static_channel_is_not_copied_and_gives_the_same_signal(array, layout):

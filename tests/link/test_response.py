@@ -48,6 +48,18 @@ def test_a_large_channel_has_the_phases_of_each_frequency(layout, columns):
     assert_allclose(h, np.exp(-2j * np.pi * lengths * frequencies / C), atol=1e-5)
 
 
+def test_long_delays_keep_their_phases_where_sionnas_block_draws_a_warning(array, layout):
+    positions, grid = 15e3 * POSITIONS, layout(2, 1, 16, 125e6)[0]
+    model = ChannelModel(xlsim.NearFieldChannel(array), positions)
+    h = to_numpy(GenerateOFDMChannel(model, grid)(1))[0, :, 0, 0, :, 0]
+    frequencies = 28e9 + 125e6 * np.arange(-8, 8)
+    expected = np.exp(-2j * np.pi * ranges(array, positions)[..., None] * frequencies / C)
+    assert_allclose(h, expected, atol=1e-5)
+    with pytest.warns(UserWarning, match=r"wrong by up to 0\.07\d rad"):
+        rounded = to_numpy(blocks.GenerateOFDMChannel(model, grid)(1))[0, :, 0, 0, :, 0]
+    assert 0.01 < abs(rounded - expected).max() < 0.07
+
+
 @pytest.mark.parametrize("jit", [False, True])
 def test_it_runs_in_a_graph_with_any_batch(tf, array, layout, jit, monkeypatch):
     monkeypatch.setattr("xlsim.link.response._PIECE", 3000)

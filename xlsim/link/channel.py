@@ -1,30 +1,40 @@
-"""An xlsim channel as a Sionna channel model, and the lean way to send a slot through it."""
+"""An xlsim channel as a Sionna channel model.
+
+Shapes are Sionna's: B drops, U users with A antennas each, X transmitters with M elements each,
+P paths and T time steps.
+"""
 
 import math
-import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xlsim.channel.base import Channel
 from xlsim.channel.links import Links, Placement
 from xlsim.channel.overrides import OverriddenLinks
-from xlsim.channel.polarization import antennas_of
+from xlsim.channel.polarization import Antenna, antennas_of
 from xlsim.core import checks, ops
 from xlsim.core.ops import Tensor
 from xlsim.core.units import SPEED_OF_LIGHT
 from xlsim.geometry.base import AntennaArray, checked_array
-from xlsim.geometry.users import ClusteredUsers
-from xlsim.link import drops
+from xlsim.geometry.users import ClusteredUsers, Users
+from xlsim.link import delays, drops
 from xlsim.link.seam import phy
 
-_SPARE_TAPS = 6  # what Sionna's time_lag_discrete_time_channel adds to the delay spread
+_ANTENNAS, _TRANSMITTERS, _ELEMENTS, _PATHS = 2, 3, 4, 5  # axes of the results
+
+
+class ImpulseResponse(NamedTuple):
+    """What a channel model gives."""
+
+    gains: Tensor  # [B, U, A, X, M, P, T] complex
+    delays: Tensor  # [B, U, A, X, M, P] in seconds
 
 
 class ChannelModel(phy.channel.ChannelModel):
     """The paths of an xlsim channel, with a delay for each element, for Sionna's channel blocks.
 
-    ``a(t) = gain * exp(-j 2 pi rate t / wavelength)`` and ``tau = length / c``
+        a(t) = gain exp(-j 2 pi rate t / wavelength),    tau = length / c
 
     The gain holds the carrier phase. Sionna multiplies it by ``exp(-j 2 pi f tau)`` at the baseband
     frequency ``f``, which gives the phase at the carrier plus ``f``. Elements are in the order of
@@ -40,9 +50,26 @@ class ChannelModel(phy.channel.ChannelModel):
         user_array: The A antennas that each user carries, with their orientation in the site and
             their polarisation. They are isotropic. None: one antenna.
 
+    Call:
+        batch_size: B. It may be None for fixed positions.
+        num_time_steps: T.
+        sampling_frequency: Of the time steps, in hertz.
+
+    Returns:
+        For the next drops: ``a`` [B, U, A, X, M, paths, T], and ``tau`` [B, U, A, X, M, paths] in
+        seconds.
+
     Attributes:
         positions: [B, U, 3] of the latest call, for a precoder that wants them.
         clusters: [B, U] of the latest call; None for fixed positions.
+
+    Example:
+        >>> import xlsim
+        >>> from xlsim import link
+        >>> channel = xlsim.NearFieldChannel(xlsim.URA(4, 2, 28e9))
+        >>> a, tau = link.ChannelModel(channel, [[30, 0, 0]])(1, 14, 15e3)
+        >>> tuple(a.shape), round(1e9 * float(xlsim.to_numpy(tau).max()))  # nanoseconds
+        ((1, 1, 1, 1, 8, 1, 14), 100)
     """
 
     def __init__(
@@ -62,13 +89,8 @@ class ChannelModel(phy.channel.ChannelModel):
         self._users = drops.check_users(users)
         self._normalize_delays = checks.flag("normalize_delays", normalize_delays)
         self._static = checks.flag("static", static)
-        if velocities is not None:
-            if static:
-                raise ValueError("a static channel has no Doppler: drop velocities or static=True")
-            if len(np.shape(velocities)) == 1:
-                velocities = velocities[None] if ops.is_tensor(velocities) else [velocities]
-            velocities = drops.check_vectors("velocities", velocities)
-        self._velocities = velocities
+        self._velocities = _checked_velocities(velocities, static)
+        self._warned_at: set[float] = set()  # sampling frequencies
         self.positions: Tensor | None = None
         self.clusters: Tensor | None = None
 
@@ -76,39 +98,39 @@ class ChannelModel(phy.channel.ChannelModel):
     def __call__(
         self, batch_size: Any, num_time_steps: int, sampling_frequency: float
     ) -> tuple[Tensor, Tensor]:
-        """Draw the next drops. ``batch_size`` may be None for fixed positions.
+        drawn = self.with_exact_delays(batch_size, num_time_steps, sampling_frequency)
+        self._warn_of_delays(drawn, sampling_frequency)
+        return drawn.gains, ops.cast(drawn.delays, self._channels[0].real_dtype)
 
-        Returns:
-            Coefficients [B, U, A, X, M, paths, time steps], and delays [B, U, A, X, M, paths].
-        """
-        num_time_steps, first = 1 if self._static else num_time_steps, self._channels[0]
-        self._warn_of_late_arrivals(sampling_frequency)
+    @ops.entry
+    def with_exact_delays(
+        self, batch_size: Any, num_time_steps: int, sampling_frequency: float
+    ) -> ImpulseResponse:
+        """The same as a call, but the delays are float64 at every precision."""
+        if self._static:
+            num_time_steps = 1
         self.positions, self.clusters = drops.draw(self._users, batch_size)
         velocities = self._velocities_like(self.positions)
         times = ops.arange(num_time_steps, "float64") / ops.convert(sampling_frequency, "float64")
-        links = [self._link(x, self.positions, velocities, times) for x in self._channels]
-        gains, length = (_side_by_side(parts) for parts in zip(*links, strict=True))
-        delays = ops.cast(length / SPEED_OF_LIGHT, first.real_dtype)
-        return ops.broadcast_to(gains, (*ops.shape(delays), num_time_steps)), delays
+        each = [self._from(channel, velocities, times) for channel in self._channels]
+        gains = _side_by_side([one.gains for one in each])
+        all_delays = _side_by_side([one.delays for one in each])
+        gains = ops.broadcast_to(gains, (*ops.shape(all_delays), num_time_steps))
+        return ImpulseResponse(gains, all_delays)
 
-    def _link(
-        self, channel: Any, positions: Tensor, velocities: Tensor | None, times: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """One transmitter's gains [B, U, A, 1, M, P, T or 1], and its lengths without that axis."""
-        links = _links_of(channel, positions)
-        each = [links.paths_over_time(times, velocities, x) for x in self._antennas or [None]]
-
-        def arranged(parts: tuple[Tensor, ...]) -> Tensor:
-            x = parts[0] if len(parts) == 1 else ops.concatenate(parts, 2)
-            x = ops.reshape(x, (-1, x.shape[1], len(parts), 1, *ops.shape(parts[0])[2:]))
-            return ops.swapaxes(channel.array.to_sionna(x, axis=5), 4, 5)
-
-        gain, length = map(arranged, zip(*each, strict=True))
+    def _from(self, channel: Any, velocities: Tensor | None, times: Tensor) -> ImpulseResponse:
+        """That of one transmitter, X = 1. For users at rest it has one time step."""
+        links = _links_of(channel, self.positions)
+        each = [links.paths_over_time(times, velocities, antenna) for antenna in self._antennas]
+        gains = _in_sionnas_axes([paths.gain for paths in each], channel.array)
+        lengths = _in_sionnas_axes([paths.length for paths in each], channel.array)
+        lengths = ops.cast(lengths, "float64")
         if self._normalize_delays:
-            length = length - ops.min(length, (2, 4, 5), keepdims=True)
-        return gain, length
+            lengths = lengths - ops.min(lengths, (_ANTENNAS, _ELEMENTS, _PATHS), keepdims=True)
+        return ImpulseResponse(gains, lengths / SPEED_OF_LIGHT)
 
     def _velocities_like(self, positions: Tensor) -> Tensor | None:
+        """[B, U, 3], or None for users at rest."""
         if self._velocities is None:
             return None
         velocities = drops.for_each_drop("velocities", self._velocities, ops.shape(positions)[0])
@@ -118,47 +140,65 @@ class ChannelModel(phy.channel.ChannelModel):
             )
         return ops.broadcast_to(velocities, ops.shape(positions))
 
-    def _warn_of_late_arrivals(self, sampling_frequency: Any) -> None:
-        """``TimeChannel`` drops what comes after its last tap, and never tells us which that is."""
-        if self._normalize_delays or ops.is_tensor(sampling_frequency):
+    def _warn_of_delays(self, drawn: ImpulseResponse, sampling_frequency: Any) -> None:
+        """Warn, once for a sampling frequency, of delays that are too long for the caller."""
+        if ops.is_tensor(sampling_frequency) and not ops.can_read_values():
             return
-        farthest = max(_greatest_range(self._users, x.array.position) for x in self._channels)
-        steps = farthest / SPEED_OF_LIGHT * sampling_frequency
-        if steps > _SPARE_TAPS:
-            warnings.warn(
-                f"The time of flight reaches {steps:.0f} time steps, and TimeChannel drops every "
-                "path that comes after its tap l_max. Pass normalize_delays=True to ChannelModel, "
-                f"or make sure that l_max is at least {math.ceil(steps) + _SPARE_TAPS}.",
-                stacklevel=3,
-            )
+        rate = float(ops.to_numpy(sampling_frequency))
+        if rate in self._warned_at:
+            return
+        block, warning = delays.asking_block(), None
+        if not (block.is_ofdm or self._static):
+            delay = self._longest_delay(drawn)
+            warning = delays.late_arrivals(delay, rate, block.last_tap, self._normalize_delays)
+        elif block.frequencies is not None and self.precision == "single":
+            delay = self._longest_delay(drawn)
+            with ops.eagerly():
+                warning = delays.rounded_phases(delay, block.frequencies)
+        if warning:
+            self._warned_at.add(rate)
+            checks.warn(warning)
 
-
-def _links_of(channel: Any, positions: Tensor) -> Links:
-    """The links of the next drops. Any layer that has ``paths`` serves as a channel here."""
-    if isinstance(channel, Channel):
-        return channel.links(positions)
-    return OverriddenLinks(Links(channel, Placement(positions, positions, None)), ["paths"])
+    def _longest_delay(self, drawn: ImpulseResponse) -> float:
+        """In seconds: of these drops if they can be read, and of any that can be foreseen."""
+        delay = delays.longest_delay(*drawn) if ops.can_read_values() else 0.0
+        if self._normalize_delays:
+            return delay
+        sites = [channel.array.position for channel in self._channels]
+        return max(delay, _foreseen_range(self._users, sites) / SPEED_OF_LIGHT)
 
 
 def _checked_channels(channel: Any) -> list[Any]:
+    """One channel or several, as a list."""
     channels = list(channel) if isinstance(channel, list | tuple) and channel else [channel]
-    if not all(hasattr(x, "paths") for x in channels):
+    if not all(hasattr(one, "paths") for one in channels):
         raise ValueError(
             f"channel must be an xlsim.Channel, such as a NearFieldChannel, got {channel!r}"
         )
     kinds = [(x.array.num_elements, x.array.carrier_frequency, x.precision) for x in channels]
     if len(set(kinds)) > 1:
         raise ValueError(f"all channels need the same elements, carrier and precision, got {kinds}")
-    seeds = [seed for x in channels if isinstance(x, Channel) for seed in x.seeds()]
+    seeds = [seed for one in channels if isinstance(one, Channel) for seed in one.seeds()]
     if len(set(seeds)) < len(seeds):
         checks.warn("two channels have one seed, so their fading is the same; change one")
     return channels
 
 
-def _antennas(user_array: Any, array: AntennaArray) -> list[Any] | None:
-    """The antennas of each user, in Sionna's order."""
-    if checked_array(user_array, "user_array", optional=True) is None:
+def _checked_velocities(velocities: Any, static: bool) -> Any:
+    """[1 or U, 3] or [B, U, 3], or None."""
+    if velocities is None:
         return None
+    if static:
+        raise ValueError("a static channel has no Doppler: drop velocities or static=True")
+    if len(np.shape(velocities)) == 1:
+        velocities = velocities[None] if ops.is_tensor(velocities) else [velocities]
+    return drops.check_vectors("velocities", velocities)
+
+
+def _antennas(user_array: Any, array: AntennaArray) -> list[Antenna | None]:
+    """The antennas of each user, in Sionna's order. None stands for the channel's usual one."""
+    if checked_array(user_array, "user_array", optional=True) is None:
+        return [None]
     if user_array.carrier_frequency != array.carrier_frequency:
         raise ValueError(
             f"user_array has the carrier {user_array.carrier_frequency:g} Hz, but the channel's "
@@ -173,57 +213,49 @@ def _antennas(user_array: Any, array: AntennaArray) -> list[Any] | None:
     return [antennas[index] for index in user_array.to_sionna(np.arange(len(antennas)))]
 
 
-def _side_by_side(links: tuple[Tensor, ...]) -> Tensor:
-    """Join [B, U, A, 1, M, P, ...] along the transmitters. Fewer paths are filled with zeros."""
-    if len(links) == 1:
-        return links[0]
-    paths = np.arange(max(x.shape[5] for x in links))
-    column = paths.reshape(-1, *[1] * (len(links[0].shape) - 6))
-    padded = (
-        ops.keep(ops.take(x, paths % x.shape[5], 5), ops.convert(column < x.shape[5]))
-        for x in links
-    )
-    return ops.concatenate(list(padded), 3)
+def _links_of(channel: Any, positions: Tensor) -> Links:
+    """The links of the next drops. Any layer that has ``paths`` serves as a channel here."""
+    if isinstance(channel, Channel):
+        return channel.links(positions)
+    return OverriddenLinks(Links(channel, Placement(positions, positions, None)), ["paths"])
 
 
-def _greatest_range(users: Any, position: Any) -> float:
-    """How far from ``position`` a user can be; 0 where that is not known before the draw."""
-    if isinstance(users, ClusteredUsers):
-        return 2 * users.distance + math.dist(users.centre, position)
-    if callable(users) or (ops.is_tensor(users) and not ops.is_eager()):
-        return 0.0
-    ranges = np.linalg.norm(ops.to_numpy(users) - position, axis=-1)
-    return float(ranges[np.isfinite(ranges)].max(initial=0))
+def _in_sionnas_axes(antennas: list[Tensor], array: AntennaArray) -> Tensor:
+    """[B, U, P, M, ...] for each of A antennas to [B, U, A, 1, M, P, ...], in Sionna's order."""
+    first = antennas[0]
+    joined = first if len(antennas) == 1 else ops.concatenate(antennas, 2)
+    joined = ops.reshape(joined, (-1, first.shape[1], len(antennas), 1, *ops.shape(first)[2:]))
+    return ops.swapaxes(array.to_sionna(joined, axis=5), 4, 5)
 
 
-class ApplyStaticChannel(phy.Block):
-    """Sionna's ``ApplyOFDMChannel`` for a channel with one time step.
+def _side_by_side(transmitters: list[Tensor]) -> Tensor:
+    """Join tensors [B, U, A, 1, M, P, ...] along the transmitters."""
+    if len(transmitters) == 1:
+        return transmitters[0]
+    num_paths = max(one.shape[_PATHS] for one in transmitters)
+    return ops.concatenate([_with_paths(one, num_paths) for one in transmitters], _TRANSMITTERS)
 
-    ``y = h @ x + n`` on each subcarrier. Sionna's block forms every product of a channel entry
-    and a symbol before it sums, which takes as much memory as a copy of the channel per symbol.
+
+def _with_paths(values: Tensor, num_paths: int) -> Tensor:
+    """Fill the axis of the paths with zeros, up to ``num_paths``."""
+    shape = list(ops.shape(values))
+    shape[_PATHS] = num_paths - values.shape[_PATHS]
+    return ops.concatenate([values, ops.full(shape, 0, ops.dtype(values))], _PATHS)
+
+
+def _foreseen_range(users: Any, sites: list[Any]) -> float:
+    """How far from some ``sites`` users are known to stand, without reading a drawn tensor.
+
+    A graph has nothing else to go by. For a layer that states no limit it looks at drop 0.
     """
-
-    def __init__(self, precision: str | None = None, **kwargs: Any) -> None:
-        super().__init__(precision=precision, **kwargs)
-        self._awgn = phy.channel.AWGN(precision=self.precision, **kwargs)
-
-    @ops.entry
-    def call(self, x: Tensor, h: Tensor, no: Any = None) -> Tensor:
-        """Send ``x`` [B, tx, M, T, F] through ``h`` [B, rx, rx antennas, tx, M, 1, F].
-
-        Returns:
-            [B, rx, rx antennas, T, F], with noise of variance ``no`` if that is given.
-        """
-        if len(x.shape) != 5 or tuple(h.shape[3:]) != (*x.shape[1:3], 1, x.shape[4]):
-            raise ValueError(
-                "x must have shape [batch, tx, elements, symbols, subcarriers] and h "
-                "[batch, rx, rx antennas, tx, elements, 1, subcarriers], "
-                f"got {list(x.shape)} and {list(h.shape)}"
-            )
-        _, num_tx, num_elements, num_symbols, fft_size = x.shape
-        receivers, inputs = tuple(h.shape[1:3]), num_tx * num_elements
-        h = ops.swapaxes(ops.reshape(h, (-1, math.prod(receivers), inputs, fft_size)), 1, 3)
-        x = ops.swapaxes(ops.reshape(x, (-1, inputs, num_symbols, fft_size)), 1, 3)
-        y = ops.swapaxes(ops.matmul(x, h), 1, 3)  # [B, F, T, inputs] @ [B, F, inputs, outputs]
-        y = ops.reshape(y, (-1, *receivers, num_symbols, fft_size))
-        return y if no is None else self._awgn(y, no)
+    if isinstance(users, ClusteredUsers):
+        return 2 * users.distance + max(math.dist(users.centre, site) for site in sites)
+    if isinstance(users, Users) and not ops.is_eager():
+        with ops.eagerly():
+            positions = ops.to_numpy(users(1, first_drop=0)[0])
+    elif isinstance(users, np.ndarray):
+        positions = users
+    else:
+        return 0.0
+    ranges = np.linalg.norm(positions[..., None, :] - np.array(sites), axis=-1)
+    return float(ranges[np.isfinite(ranges)].max(initial=0))

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import xlsim
 from tests.support import DOUBLE, PRECODERS, SMALL, channels, downlink, drops, rayleigh, values
+from xlsim.core import ops
+from xlsim.core.randomness import Key
 
 
 def weighted_rate(h, users, weights, noise):
@@ -58,7 +60,31 @@ def test_semi_orthogonal_is_yoo_and_goldsmiths_algorithm():
 def test_round_robin_takes_the_waiting_users_in_turn():
     selector, h = xlsim.RoundRobinSelection(2), rayleigh(3, 6, 4)
     served = np.concatenate([values(selector(h, [1, 1, 0, 1, 1, 1])) for _ in range(2)])
-    assert [np.flatnonzero(x).tolist() for x in served[:4]] == [[0, 1], [3, 4], [0, 5], [1, 3]]
+    assert served.sum(1).tolist() == [2] * 6
+    assert served[:2].sum(0).max() == 1
+    assert served[:5].sum(0).tolist() == [2, 2, 0, 2, 2, 2]
+
+
+def round_robin(num_users, limit, num_drops, key):
+    h, weights = ops.convert(np.ones((num_drops, num_users, 1))), np.ones((num_drops, num_users))
+    choice = xlsim.RoundRobinSelection().choose(h, ops.convert(weights), 0.1, limit, None, key)
+    return values(choice[0])
+
+
+@pytest.mark.parametrize(("num_users", "limit"), [(8, 2), (7, 3), (6, 4)])
+def test_round_robin_gives_equal_shares_over_slots_and_over_drops(num_users, limit):
+    by_slot = [round_robin(num_users, limit, num_users, Key(0, 5 + x)) for x in range(num_users)]
+    assert (np.sum(by_slot, axis=0) == limit).all()
+    assert (np.sum(by_slot, axis=1) == limit).all()
+    first_slot, no_slot = (round_robin(num_users, limit, 9, x) for x in (Key(3, 0), 3))
+    assert_array_equal(first_slot, no_slot)
+
+
+def test_round_robin_pairs_users_whatever_their_order():
+    served = round_robin(4, 2, 3000, 0).astype(float)
+    together = (served.T @ served / len(served))[np.triu_indices(4, 1)]
+    assert_allclose(together, 1 / 6, atol=0.025)  # each of the six pairs
+    assert_allclose(served[::2].mean(0), 0.5, atol=0.05)  # who is first in a cycle
 
 
 class Inverting(xlsim.Precoder):

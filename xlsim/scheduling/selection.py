@@ -1,12 +1,15 @@
 """The built-in selectors. Two of them add users one by one, and update the Gram inverse."""
 
+import math
 from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple
+
+import numpy as np
 
 from xlsim.core import ops
 from xlsim.core.nullspace import FLAG_BELOW
 from xlsim.core.ops import Tensor
-from xlsim.core.randomness import Draws
+from xlsim.core.randomness import Draws, Key
 from xlsim.core.settings import Count, Number
 from xlsim.core.traits import Traits
 from xlsim.scheduling.selector import Selector
@@ -153,21 +156,49 @@ class SemiOrthogonalSelection(Selector):
 
 
 class RoundRobinSelection(Selector):
-    """Serves as many users as it may, in turn from drop to drop, whatever their channels.
+    """Serves as many users as it may, in turn, whatever their channels.
 
-    Higher weights go first. Over slots, a user's weight is the time that it has waited.
+    The N waiting users stand in a ring, in a random order. Each drop, and each slot within a drop,
+    serves the next K of them. So after a cycle of ``N / gcd(N, K)`` drops or slots, all have been
+    served equally often. Each cycle of drops has a new order.
+
+    Higher weights go first. Over slots, a user's weight is by default the time that it has waited.
 
     Args:
-        max_users: The most at once. None: what precoder and scheduler can serve.
+        max_users: The most at once, K. None: what precoder and scheduler can serve.
+
+    Call:
+        As for ``Selector``.
+
+    Example:
+        >>> import numpy as np, xlsim
+        >>> served = xlsim.RoundRobinSelection(2)(np.ones((3, 6, 4)))  # 3 drops of 6 users
+        >>> xlsim.to_numpy(served).sum(axis=0).tolist()
+        [1, 1, 1, 1, 1, 1]
     """
 
     traits = Traits(rows_independent=True, basis_independent=True, pose_independent=True)
 
     def select(self, h: Tensor, weights: Tensor, limit: int, draws: Draws) -> Tensor:  # type: ignore[override]
-        is_waiting = weights > 0
-        count = ops.maximum(ops.count(is_waiting, dtype="int64"), 1)[:, None]
-        places = ops.cast(ops.ranks(ops.cast(~is_waiting, "int32")), "int64")
-        turn = (places - draws.drops[:, None] % count * limit) % count
+        turn = _turns_in_ring(weights > 0, limit, draws)
         own, other = weights[:, :, None], weights[:, None, :]
         goes_before = (other > own) | ((other == own) & (turn[:, None, :] < turn[:, :, None]))
         return ops.count(goes_before) < limit
+
+
+def _turns_in_ring(is_waiting: Tensor, limit: int, draws: Draws) -> Tensor:
+    """[B, U]: how many waiting users come before each one, in this drop and slot."""
+    num_users = is_waiting.shape[1]
+    num_waiting = ops.maximum(ops.count(is_waiting, dtype="int64"), 1)
+    counts = np.arange(num_users + 1)
+    cycle_length = ops.take(ops.convert(counts // np.gcd(counts, limit), "int64"), num_waiting, 0)
+
+    # The order must stay for a whole cycle, so it is drawn for the cycle and not for the drop.
+    cycle = Key(draws.drops // cycle_length, cell=draws.key.cell)
+    lots = Draws(draws.seed, cycle, draws.stream).uniform("order", (num_users,))
+    place = ops.cast(ops.ranks(ops.where(is_waiting, lots, math.inf)), "int64")
+
+    steps_taken = draws.drops % cycle_length
+    if draws.key.slot is not None:
+        steps_taken = steps_taken + ops.convert(draws.key.slot, "int64")
+    return (place - limit * steps_taken[:, None]) % num_waiting[:, None]

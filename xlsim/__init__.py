@@ -56,9 +56,9 @@ if TYPE_CHECKING:
     from xlsim.models.slots.simulation import simulate_slots as simulate_slots
     from xlsim.precoding.base import Precoder as Precoder
     from xlsim.precoding.beams import Beams as Beams
-    from xlsim.precoding.beams import KroneckerBeams as KroneckerBeams
     from xlsim.precoding.hybrid import Hybrid as Hybrid
     from xlsim.precoding.kaczmarz import Kaczmarz as Kaczmarz
+    from xlsim.precoding.kronecker import KroneckerBeams as KroneckerBeams
     from xlsim.precoding.mrt import MRT as MRT
     from xlsim.precoding.mzf import MZF as MZF
     from xlsim.precoding.power import PowerAllocation as PowerAllocation

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 import xlsim
 from tests.support import DOUBLE, SMALL, at, channels, db, drops, gradient, rayleigh, values
 from xlsim.core import ops
-from xlsim.precoding.analog import tiles
+from xlsim.precoding.wiring import tiles
 
 LINE = xlsim.URA(64, 1, 30e9)
 KINDS = [

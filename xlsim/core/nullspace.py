@@ -1,8 +1,8 @@
-"""Zero-forcing from a Gram matrix, safe when some users cannot be told apart.
+"""Zero-forcing from a Gram matrix ``G = h h^H``, safe when some users cannot be told apart.
 
 A Cholesky factorisation fails as a whole when two users coincide. Here the users are eliminated
-one by one, and one that depends on those before it is set aside. It then shares the beams of the
-users it depends on, and all others keep their nulls.
+one by one, and one whose channel is a combination of those before it is set aside. It then shares
+the beams of the users it depends on, and all others keep their nulls.
 """
 
 from typing import NamedTuple
@@ -13,12 +13,14 @@ from xlsim.core.ops import Tensor
 # A user is flagged when nulling the others leaves less than this share of its gain.
 FLAG_BELOW = 1e-3
 
-# The smallest share that counts as independent, by the type of the Gram matrix. Short vectors have
-# a double-precision one at both precisions, so that both set the same users aside.
-_TOLERANCES = {"complex64": 1e-5, "complex128": 1e-13}
+# The smallest share of a gain that counts as independent, by the type of the Gram matrix.
+TOLERANCES = {"complex64": 1e-5, "complex128": 1e-13}
 
 # A dependent user ignores the users that make up less than this share of it.
-_INVOLVED = 1e-4
+_LEAST_INVOLVEMENT = 1e-4
+
+# Inverting one entry of a Gram matrix takes about as long as handling so many of a channel.
+_WORK_PER_ENTRY = 50
 
 
 class Inverse(NamedTuple):
@@ -33,123 +35,147 @@ class Inverse(NamedTuple):
     residual: Tensor
 
 
+class Nulling(NamedTuple):
+    """The result of ``null_others``.
+
+    Attributes:
+        beams: [B, U, N] complex128, of unit norm.
+        residual: [B, U], as in ``Inverse``.
+    """
+
+    beams: Tensor
+    residual: Tensor
+
+
 def invert(gram: Tensor) -> Inverse:
     """Invert Gram matrices [B, U, U]."""
     return ops.compiled(_invert, work(gram))(gram)
 
 
 def work(square: Tensor) -> int:
-    """For ``ops.compiled``: the channel entries that matrices [B, U, U] usually stand for."""
-    return 50 * ops.size(square)
+    """For ``ops.compiled``: the work on matrices [B, U, U], counted in entries of a channel."""
+    return _WORK_PER_ENTRY * ops.size(square)
 
 
-def _invert(gram: Tensor) -> Inverse:
-    tolerance = _TOLERANCES[ops.dtype(gram)]
-    gram = ops.cast(gram, "complex128")
-    lengths = ops.inverse_root(ops.diagonal(ops.real(gram)))
-    scaling = lengths[:, :, None] * lengths[:, None, :]
-    gram = ops.scale(gram, scaling)
-    if (
-        ops.can_read_values()
-        and (plain := _plain_inverse(gram, lengths > 0, tolerance)) is not None
-    ):
-        return Inverse(ops.scale(plain, scaling), ops.ratio(1.0, ops.diagonal(ops.real(plain))))
-    table, independent = _sweep(gram, tolerance)
-
-    rows, columns = independent[:, :, None], independent[:, None, :]
-    inverse = ops.keep(table, rows & columns)
-    # Column d: the dependent user d as a combination of independent ones.
-    involved = rows & ~columns & (ops.abs2(table) > _INVOLVED)
-    matrix = ops.cond_to_save_work(
-        ops.any(involved),
-        lambda: inverse - ops.matmul(inverse, ops.keep(table, involved)),
-        lambda: inverse,
-    )
-    residual = ops.keep(ops.ratio(1.0, ops.diagonal(ops.real(inverse))), ~ops.any(involved, -1))
-    return Inverse(ops.scale(matrix, scaling), residual)
-
-
-def _plain_inverse(gram: Tensor, is_there: Tensor, tolerance: float) -> Tensor | None:
-    """What the sweep gives if it sets nobody aside, in a few eager steps. Else None.
-
-    The sweep's test sums over the users to the trace of the inverse.
-    """
-    absent = ops.cast(~is_there[:, None] & ops.eye(gram.shape[-1]), "complex128")
-    if (inverse := ops.inverse(gram + absent)) is None:
-        return None
-    size = ops.sum(ops.abs(ops.diagonal(ops.real(inverse))), -1)
-    is_safe = ops.all(size < 1 / tolerance) & ops.all(ops.abs2(inverse) < 1 / tolerance**2)
-    return inverse - absent if is_safe else None
-
-
-def _sweep(gram: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
-    """Gauss-Jordan elimination in its Hermitian form, the sweep operator (Goodnight, 1979).
-
-    For the set S of independent users and the rest D, the table ends with ``inv(G_SS)`` in its
-    (S, S) block and ``-inv(G_SS) G_SD`` in its (S, D) block. Returns it, and S as a mask.
-    """
-    size = gram.shape[-1]
-
-    users, least = ops.arange(size), ops.convert([tolerance])
-
-    def eliminate(user: Tensor, real: Tensor, imag: Tensor, swept: Tensor) -> tuple[Tensor, ...]:
-        return ops.fused(_eliminate, user, users, least, real, imag, swept)
-
-    none = ops.full(ops.shape(gram)[:2], 0, "float64")
-    real, imag, swept = ops.repeat(size, eliminate, (ops.real(gram), ops.imag(gram), none))
-    return ops.complex(2 * swept[:, None] * ops.eye(size, "float64") - real, -imag), swept > 0
-
-
-def _eliminate(
-    user: Tensor, users: Tensor, least: Tensor, real: Tensor, imag: Tensor, swept: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    here = ops.cast(users == user, "float64")
-    x, y = ops.take(real, user, 1), ops.take(imag, user, 1)
-    pivot = ops.take(x, user, 1)[:, None]
-    # Rounding errors reach the pivot multiplied by the user's coefficients in those before it.
-    accept = pivot > least * (1 + ops.sum(swept * (x * x + y * y), -1, keepdims=True))
-    weight = ops.ratio(1.0, ops.keep(pivot, accept))
-    x = x - here  # makes one rank-one update serve for the pivot's row and column too
-    u, v, x, y = ops.materialise(weight * x, weight * y, x, y)
-    u, v, x, y = u[:, :, None], v[:, :, None], x[:, None, :], y[:, None, :]
-    return real - (u * x + v * y), imag - (u * y - v * x), swept + ops.keep(here, accept)
-
-
-def null_others(vectors: Tensor, among: Tensor | None = None) -> tuple[Tensor, Tensor]:
+def null_others(vectors: Tensor, among: Tensor | None = None) -> Nulling:
     """Zero-force short vectors [B, U, N], in double precision.
 
     Args:
         vectors: One channel for each user.
         among: [B, U, U] bool: which users null each other. None: all.
+    """
+    vectors = ops.cast(vectors, "complex128")
+    gram = ops.gram(vectors)
+    inverse = invert(gram if among is None else ops.keep(gram, among))
+    # g^T = inv(G)^T conj(h)
+    beams = ops.matmul(ops.swapaxes(inverse.matrix), ops.conj(vectors))
+    return Nulling(ops.normalise(beams), inverse.residual)
+
+
+def _invert(gram: Tensor) -> Inverse:
+    tolerance = TOLERANCES[ops.dtype(gram)]
+    gram = ops.cast(gram, "complex128")
+    # With S = diag(G)^(-1/2), the matrix S G S has a unit diagonal, and inv(G) = S inv(S G S) S.
+    inverse_norms = ops.inverse_root(ops.diagonal(ops.real(gram)))
+    scaling = inverse_norms[:, :, None] * inverse_norms[:, None, :]
+    correlation = ops.scale(gram, scaling)
+
+    inverse = None
+    if ops.can_read_values():
+        inverse = _plain_inverse(correlation, inverse_norms > 0, tolerance)
+    if inverse is None:
+        inverse = _inverse_by_sweeps(correlation, tolerance)
+    return Inverse(ops.scale(inverse.matrix, scaling), inverse.residual)
+
+
+def _residual(inverse: Tensor) -> Tensor:
+    """``1 / inv(G)[u, u]``, the gain that zero-forcing leaves to user u."""
+    return ops.ratio(1.0, ops.diagonal(ops.real(inverse)))
+
+
+def _plain_inverse(correlation: Tensor, has_channel: Tensor, tolerance: float) -> Inverse | None:
+    """The back end's own inverse, which is quicker in eager code. None if a user may be dependent.
+
+    A user passes the test in ``_eliminate`` if ``(1 + |coefficients|^2) / pivot < 1 / tolerance``.
+    The left sides of all users sum to the trace of the inverse, so a small trace clears them all.
+    """
+    # A user with no channel gets a 1 on the diagonal, and loses it again afterwards.
+    filler = ops.cast(~has_channel[:, None] & ops.eye(correlation.shape[-1]), "complex128")
+    inverse = ops.inverse(correlation + filler)
+    if inverse is None:
+        return None
+    trace = ops.sum(ops.abs(ops.diagonal(ops.real(inverse))), -1)
+    if not (ops.all(trace < 1 / tolerance) & ops.all(ops.abs2(inverse) < 1 / tolerance**2)):
+        return None
+    inverse = inverse - filler
+    return Inverse(inverse, _residual(inverse))
+
+
+def _inverse_by_sweeps(correlation: Tensor, tolerance: float) -> Inverse:
+    """The inverse among the independent users S, and shared beams for the dependent users D."""
+    table, is_independent = _sweep(correlation, tolerance)
+    row_in_s, column_in_s = is_independent[:, :, None], is_independent[:, None, :]
+    inverse = ops.keep(table, row_in_s & column_in_s)
+
+    # Column d of the table is minus the coefficients of user d in the independent users. Its beam
+    # is that combination of their beams: inv(G[S, S]) inv(G[S, S]) G[S, d].
+    is_involved = row_in_s & ~column_in_s & (ops.abs2(table) > _LEAST_INVOLVEMENT)
+    matrix = ops.cond_to_save_work(
+        ops.any(is_involved),
+        lambda: inverse - ops.matmul(inverse, ops.keep(table, is_involved)),
+        lambda: inverse,
+    )
+    return Inverse(matrix, ops.keep(_residual(inverse), ~ops.any(is_involved, -1)))
+
+
+def _sweep(correlation: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
+    """Gauss-Jordan elimination in its Hermitian form, the sweep operator (Goodnight, 1979).
 
     Returns:
-        Unit-norm beams [B, U, N] complex128, and the residuals [B, U] of ``Inverse``.
+        A table [B, U, U] and the set S of independent users, [B, U] bool. With the other users D,
+        its (S, S) block is ``inv(G[S, S])``, and its (S, D) block ``-inv(G[S, S]) G[S, D]``.
     """
-    exact = ops.cast(vectors, "complex128")
-    gram = ops.gram(exact)
-    matrix, residual = invert(gram if among is None else ops.keep(gram, among))
-    return ops.normalise(ops.matmul(ops.swapaxes(matrix), ops.conj(exact))), residual
+    num_users = correlation.shape[-1]
+    users, least_pivot = ops.arange(num_users), ops.convert([tolerance])
+
+    def eliminate(user: Tensor, real: Tensor, imag: Tensor, swept: Tensor) -> tuple[Tensor, ...]:
+        return ops.fused(_eliminate, user, users, least_pivot, real, imag, swept)
+
+    nobody = ops.full(ops.shape(correlation)[:2], 0, "float64")
+    start = ops.real(correlation), ops.imag(correlation), nobody
+    real, imag, swept = ops.repeat(num_users, eliminate, start)
+    # The steps leave minus the table, with 2 too much on the diagonal of each swept user.
+    surplus = 2 * swept[:, None] * ops.eye(num_users, "float64")
+    return ops.complex(surplus - real, -imag), swept > 0
 
 
-def whitening(gram: Tensor) -> Tensor:
-    """[B, N, N] complex128: what makes N vectors with this Gram matrix orthonormal, from the left.
+def _eliminate(
+    user: Tensor, users: Tensor, least_pivot: Tensor, real: Tensor, imag: Tensor, swept: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """One step of ``_sweep`` on the table ``T = real + j imag``, unless the user k is dependent:
 
-    A vector that depends on those before it gets a row of zeros.
+        r = T[k, :] - e_k        T -= r^H r / T[k, k]
+
+    Taking off the unit vector e_k makes this one update serve for row and column k too.
+    ``swept`` [B, U] is 1 for the users that have been eliminated.
     """
-    tolerance, size = _TOLERANCES[ops.dtype(gram)], gram.shape[-1]
-    gram = ops.cast(gram, "complex128")
-    lengths = ops.inverse_root(ops.diagonal(ops.real(gram)))
-    gram = ops.scale(gram, lengths[:, :, None] * lengths[:, None, :])
+    unit_vector = ops.cast(users == user, "float64")
+    row_real, row_imag = ops.take(real, user, 1), ops.take(imag, user, 1)
+    pivot = ops.take(row_real, user, 1)[:, None]
 
-    def remove(index: Tensor, rows: Tensor, norms: Tensor) -> tuple[Tensor, Tensor]:
-        row = ops.take(rows, index, 1)[:, None]
-        overlap = ops.matmul(rows, ops.conj(ops.matmul(row, gram)), transpose_b=True)
-        pivot = ops.real(ops.take(overlap, index, 1))
-        pivot = ops.keep(pivot, pivot > tolerance * ops.sum(ops.abs2(row), -1))
-        later = ops.keep(ops.ratio(1.0, pivot), ops.arange(size) > index)[..., None]
-        here = ops.keep(ops.inverse_root(pivot), ops.arange(size) == index)
-        return rows - ops.times(ops.scale(overlap, later), row), norms + here
+    # Rounding errors reach the pivot multiplied by the user's coefficients in those before it.
+    coefficients = ops.sum(swept * (row_real * row_real + row_imag * row_imag), -1, keepdims=True)
+    is_independent = pivot > least_pivot * (1 + coefficients)
+    over_pivot = ops.ratio(1.0, ops.keep(pivot, is_independent))
 
-    start = ops.broadcast_to(ops.eye(size, "complex128"), ops.shape(gram))
-    rows, norms = ops.repeat(size, remove, (start, 0 * lengths))
-    return ops.scale(rows, norms[:, :, None] * lengths[:, None, :])
+    row_real = row_real - unit_vector
+    scaled_real, scaled_imag, row_real, row_imag = ops.materialise(
+        over_pivot * row_real, over_pivot * row_imag, row_real, row_imag
+    )
+    scaled_real, scaled_imag = scaled_real[:, :, None], scaled_imag[:, :, None]
+    row_real, row_imag = row_real[:, None, :], row_imag[:, None, :]
+    return (
+        real - (scaled_real * row_real + scaled_imag * row_imag),
+        imag - (scaled_real * row_imag - scaled_imag * row_real),
+        swept + ops.keep(unit_vector, is_independent),
+    )

@@ -27,10 +27,39 @@ class _OuterCall(NamedTuple):
 
 
 class Precoder(Part):
-    """Maps channels [B, U, M] to unit-norm beams [B, M, U].
+    """The base class of precoders, which map channels to one beam of unit norm for each user.
+
+    With the powers p, the symbols s and the noise n, the users receive
+
+        y = h g diag(sqrt(p)) s + n
 
     A subclass writes ``precode``, which knows nothing of slots and returns a matrix. Or it writes
-    ``design``, which sees the schedule and returns the beams in any form.
+    ``design``, which sees the schedule and returns the beams in any form. Either may return beams
+    of any norm.
+
+    A precoder that is called within another takes over how the noise differs between the users.
+    If it gets the same ``h``, it also takes over the positions and powers that it is not given.
+
+    Call:
+        h: [B, U, M] complex, for B drops, U users and M elements.
+        positions: [B, U, 3] in metres, for a precoder that uses angles.
+        schedule: From a scheduler. None serves all users at once.
+        noise_power, tx_power: One value or [B], in the same linear unit, for a precoder that weighs
+            noise. The transmit power is 1 by default.
+        user_noise: [B, U]: each user's noise plus the interference that it expects from other
+            cells, in that unit. None: ``noise_power`` for all.
+
+    Returns:
+        ``g`` [B, M, U]. ``beams(...)`` takes the same arguments, and returns ``Beams``.
+
+    Example:
+        >>> import keras, xlsim
+        >>> class Matched(xlsim.Precoder):
+        ...     def precode(self, h):
+        ...         return keras.ops.conjugate(keras.ops.swapaxes(h, 1, 2))
+        >>> g = xlsim.to_numpy(Matched()([[[3.0, 4.0]]]))
+        >>> g.real.round(2).ravel()
+        array([0.6, 0.8], dtype=float32)
     """
 
     in_span = False  # whether its beams combine the users' channels, whatever the elements' basis
@@ -46,12 +75,12 @@ class Precoder(Part):
 
         A subclass may also name the arguments ``positions`` [B, U, 3], ``noise_power`` [B, 1],
         ``user_noise`` [B, U] and ``tx_power`` [B, 1], all float64. With orthogonal slots it is
-        called once for each slot,
-        and the absent users have faint channels that are orthogonal to those present.
+        called once for each slot, and the absent users have faint channels that are orthogonal to
+        those present.
         """
-        name = type(self).__name__
         if type(self).design is Precoder.design:
-            raise NotImplementedError(f"{name} must define precode(self, h)")
+            raise NotImplementedError(f"{type(self).__name__} must define precode(self, h)")
+        # A subclass of ZF, say, has called ``super().precode(h)``.
         outer = _outer_call(h)
         h = tensors.as_channel(h, self.complex_dtype)
         return self.design(h, self._context(h, outer)).matrix()
@@ -59,28 +88,24 @@ class Precoder(Part):
     def design(self, h: Tensor, context: Context) -> Beams:
         """The beams of all slots at once, such as ``KroneckerBeams``, of any norm.
 
-        ``context`` has ``positions``, ``schedule``, ``noise_power`` and ``tx_power``, and
-        ``together``: whether two users share a slot. Unless replaced, this calls ``precode``.
+        ``context`` has ``positions``, ``schedule``, ``noise_power``, ``user_noise``, ``tx_power``,
+        and ``together``: whether two users share a slot. Unless replaced, this calls ``precode``.
         """
         names = "positions", "noise_power", "user_noise", "tx_power"
-        known = {name: getattr(context, name) for name in names}
-        result = f"the result of {context.owner}.precode"
+        extras = {name: getattr(context, name) for name in names}
+        description = f"the result of {context.owner}.precode"
 
         def precode(h: Tensor) -> Beams:
             with nesting.offer(h, {"precoder_call": _OuterCall(h, context, is_precode=True)}):
-                found = self._invoke(self.precode, h, **known)
-            return (found if isinstance(found, Beams) else DenseBeams(g=found)).fitted(result, h)
+                result = self._invoke(self.precode, h, **extras)
+            return _as_beams(result).normalised(description, h)
 
         valid, schedule = require_readable(h), context.schedule
-        if (
-            schedule is None
-            or context.is_nested
-            or (schedule.partitioned and not context.is_padded)
-        ):
+        if schedule is None or _holds_one_slot(context, schedule):
             beams = precode(h)
         else:
             by_user = precode_by_slot(lambda h: precode(h).by_user(), h, schedule.slots)
-            beams = DenseBeams(g=ops.swapaxes(by_user)).fitted(result, h)
+            beams = DenseBeams(g=ops.swapaxes(by_user)).normalised(description, h)
         return dataclasses.replace(beams, valid=beams.valid & valid, unit_norm=True)
 
     def capacity(self, num_elements: int) -> float:
@@ -97,16 +122,7 @@ class Precoder(Part):
         *,
         user_noise: Any = None,
     ) -> Tensor:
-        """The matrix ``g`` [B, M, U].
-
-        Args:
-            h: [B, U, M].
-            positions: [B, U, 3], for a precoder that uses angles.
-            schedule: From a scheduler. None serves all users at once.
-            noise_power: For a precoder that weighs noise: one value, or [B].
-            tx_power: Likewise; 1 by default.
-            user_noise: [B, U]: each user's noise plus the interference that it expects from other
-                cells, in the unit of ``noise_power``. None: ``noise_power`` for all.
+        """The matrix ``g`` [B, M, U]. The class describes the arguments.
 
         Raises:
             ValueError: If there are more users than the precoder can null, or an input is not
@@ -137,17 +153,19 @@ class Precoder(Part):
         num_elements = array.num_elements if isinstance(array, AntennaArray) else None
         outer = _outer_call(h)
         h = tensors.as_channel(h, self.complex_dtype, num_elements)
-        name = type(self).__name__
         context = self._context(
             h, outer, positions, schedule, noise_power, tx_power, user_noise, is_padded, band
         )
-        has_precode = type(self).precode is not Precoder.precode  # also in a subclass of ZF, say
-        design = Precoder.design.__get__(self) if has_precode else self.design
+
+        def design(h: Tensor) -> Any:
+            # A ``precode`` counts even in a subclass of ZF, say, which inherits a ``design``.
+            has_precode = type(self).precode is not Precoder.precode
+            return Precoder.design(self, h, context) if has_precode else self.design(h, context)
+
         this_call = _OuterCall(h, context, is_precode=False)
         with offer_profile(context.noise, h), nesting.offer(h, {"precoder_call": this_call}):
-            found = self._invoke(lambda h: design(h, context), h)
-        beams = found if isinstance(found, Beams) else DenseBeams(g=found)
-        beams = beams.fitted(f"the result of {name}.design", h)
+            result = self._invoke(design, h)
+        beams = _as_beams(result).normalised(f"the result of {context.owner}.design", h)
         valid = beams.valid & context.valid
         flagged = beams.flagged | ~valid[:, None]
         return dataclasses.replace(beams, valid=valid, flagged=flagged, unit_norm=True)
@@ -170,13 +188,14 @@ class Precoder(Part):
             known = outer.context
             positions = known.positions if positions is None else positions
             band = band or known.band
-            # A noise power that is given alone may be one over the transmit power.
+            # A noise power that is given alone may have been divided by the transmit power.
             if noise_power is None and user_noise is None:
                 noise_power = known.noise_power
                 tx_power = known.tx_power if tx_power is None else tx_power
             # A ``design`` sees the schedule, and so leaves it out on purpose.
             if schedule is None and outer.is_precode:
-                schedule, is_padded, is_nested = known.schedule, known.is_padded, True
+                schedule, is_padded = known.schedule, known.is_padded
+                is_nested = True
         name = type(self).__name__
         context = Context.check(name, h, positions, schedule, noise_power, tx_power, user_noise)
         return dataclasses.replace(context, is_padded=is_padded, band=band, is_nested=is_nested)
@@ -184,14 +203,27 @@ class Precoder(Part):
     def build_from_config(self, config: dict[str, Any]) -> None:
         super().build_from_config(config)
         if "inside" not in config and weights.unbuilt(self):
-            # Release 0.1.0 saved the weights of inner layers, but not their shapes.
-            shapes = config.get("shapes_dict", config)  # that of h comes first
-            while isinstance(shapes, dict):
-                shapes = next(filter(None, shapes.values()))
-            _, users, elements = keras.tree.flatten(shapes)[:3]
-            draws = Draws(0, [0])
-            h = draws.complex_normal("channel", (users, elements), self.real_dtype)
-            self.beams(h, draws.uniform("place", (users, 3), 10, 20), noise_power=1.0)
+            self._build_by_a_call(config)
+
+    def _build_by_a_call(self, config: dict[str, Any]) -> None:
+        """Release 0.1.0 saved the weights of inner layers, but not their shapes."""
+        shapes = config.get("shapes_dict", config)
+        while isinstance(shapes, dict):
+            shapes = next(shape for shape in shapes.values() if shape)  # that of h comes first
+        _, num_users, num_elements = keras.tree.flatten(shapes)[:3]
+        draws = Draws(0, [0])
+        h = draws.complex_normal("channel", (num_users, num_elements), self.real_dtype)
+        positions = draws.uniform("place", (num_users, 3), low=10, high=20)
+        self.beams(h, positions, noise_power=1.0)
+
+
+def _as_beams(result: Any) -> Beams:
+    return result if isinstance(result, Beams) else DenseBeams(g=result)
+
+
+def _holds_one_slot(context: Context, schedule: Schedule) -> bool:
+    """Whether the channel has only users that are served together, and any stand-ins."""
+    return context.is_nested or (schedule.partitioned and not context.is_padded)
 
 
 def _outer_call(h: Any) -> _OuterCall | None:

@@ -13,27 +13,28 @@ from xlsim.scheduling.schedule import Schedule
 
 
 class SubbandRows(NamedTuple):
-    """Says that each run of K drops is one drop's sub-bands.
+    """Says that the rows of a batch are sub-bands: K of the first drop, then K of the next.
 
     Attributes:
         offsets: [K]: their frequencies in hertz, from that of the one numbered ``centre``.
+        centre: The sub-band for which hardware that serves the whole band is set.
     """
 
     offsets: np.ndarray
     centre: int
 
     def central(self, x: Tensor) -> Tensor:
-        """[B K, ...] to [B, ...]."""
+        """[B K, ...] to [B, ...]: the central sub-band of each drop."""
         return ops.take(ops.reshape(x, (-1, len(self.offsets), *x.shape[1:])), self.centre, 1)
 
     def spread(self, x: Tensor) -> Tensor:
-        """[B, ...] to [B K, ...]."""
+        """[B, ...] to [B K, ...]: the same for each sub-band of a drop."""
         count = len(self.offsets)
         return ops.take(x, ops.arange(ops.shape(x)[0] * count) // count, 0)
 
-    def hertz(self, drops: Any) -> Tensor:
-        """[B K]: the offset of each of so many drops."""
-        return ops.take(ops.convert(self.offsets), ops.arange(drops) % len(self.offsets), 0)
+    def hertz(self, num_rows: Any) -> Tensor:
+        """[B K]: the offset of each row."""
+        return ops.take(ops.convert(self.offsets), ops.arange(num_rows) % len(self.offsets), 0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -74,6 +75,7 @@ class Context:
         tx_power: Any = None,
         user_noise: Any = None,
     ) -> "Context":
+        """From the arguments of ``Precoder.call``, which must fit the channel ``h``."""
         tx_power = power_per_drop("tx_power", 1.0 if tx_power is None else tx_power, h)
         valid = tensors.require_power("tx_power", tx_power)
         noise = None
@@ -114,16 +116,18 @@ class Context:
             )
         return ops.ratio(self.user_noise, self.tx_power)
 
-    def regularised(self, gram: Tensor, regularization: float | None) -> Tensor:
-        """``gram + alpha I``. None is the MMSE value: the slot's users times noise over power."""
-        alpha: Any = regularization
-        if alpha is None:
-            alpha = (ops.count(self.together, dtype="float64") * self.noise_to_power())[..., None]
-        load = ops.cast(alpha * ops.eye(self.num_users, "float64"), ops.real_dtype(gram))
-        return ops.complex(ops.real(gram) + load, ops.imag(gram))
+    def users_in_slot(self) -> Tensor:
+        """[B or 1, U] float64: how many users each one's slot has."""
+        return ops.count(self.together, dtype="float64")
 
     def require_room(self, limit: int, name: str, among: Tensor | None = None) -> Tensor:
-        """[B]: the drops with at most ``limit`` users in a slot, or in a set of ``among``."""
+        """[B]: the drops with at most ``limit`` users in a slot. See ``ops.require``.
+
+        Args:
+            limit: The most users that the precoder can null.
+            name: What the error calls that limit.
+            among: [B, U, U] bool: which users null each other, if not all of a slot do.
+        """
         rule = f"{self.owner} can null at most {name}={limit} users at once"
         if self.num_users <= limit:
             return self.valid
@@ -135,8 +139,11 @@ class Context:
 
 def require_readable(*readings: Tensor) -> Tensor:
     """[B]: the drops in which what a precoder read of ``h``, [B, U, ...] complex, is finite."""
-    energy = sum(ops.sum(ops.abs2(x), tuple(range(2, len(x.shape)))) for x in readings)
-    return require_finite_energy(energy)
+    return require_finite_energy(sum(_energy_of_each_user(x) for x in readings))
+
+
+def _energy_of_each_user(reading: Tensor) -> Tensor:
+    return ops.sum(ops.abs2(reading), tuple(range(2, len(reading.shape))))
 
 
 def require_finite_energy(energy: Tensor) -> Tensor:

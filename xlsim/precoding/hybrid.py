@@ -1,21 +1,25 @@
 """Hybrid precoding: a few RF chains behind phase shifters and delay lines."""
 
 import dataclasses
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
-from xlsim.core import checks, nullspace, ops
+from xlsim.core import checks, ops
 from xlsim.core.ops import Tensor
 from xlsim.core.settings import AtMost, Choice, Count, Integer, Length, Needs
 from xlsim.core.traits import Traits
-from xlsim.core.units import SPEED_OF_LIGHT
 from xlsim.estimation import dictionary
 from xlsim.estimation.aperture import Aperture
 from xlsim.geometry.base import AntennaArray, checked_array
-from xlsim.precoding.analog import Codebook, Turns, Wiring, pairs, shifters
 from xlsim.precoding.base import Precoder
 from xlsim.precoding.beams import Beams
-from xlsim.precoding.context import Context, require_readable
+from xlsim.precoding.codebook import Codebook
+from xlsim.precoding.context import Context, SubbandRows, require_readable
+from xlsim.precoding.shifters import paired_shifters, phase_shifters
+from xlsim.precoding.turns import TIE, Turns
+from xlsim.precoding.whitening import whitening
+from xlsim.precoding.wiring import Wiring
 from xlsim.precoding.zf import ZF
+from xlsim.scheduling.grouping import index_of
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -25,13 +29,13 @@ class HybridBeams(Beams):
     Attributes:
         rows: ``analog`` transposed.
         digital: [B, chains, U].
-        leads: In metres, as from ``wiring.leads``; None if no delay line is in use.
+        extra_paths: As from ``wiring.extra_paths``; None if no delay line is in use.
     """
 
     rows: Tensor
     digital: Tensor
     wiring: Wiring
-    leads: Tensor | None = None
+    extra_paths: Tensor | None = None
 
     @property
     def analog(self) -> Tensor:
@@ -48,23 +52,37 @@ class HybridBeams(Beams):
         return ops.matmul(ops.matmul(h, self.rows, transpose_b=True), self.digital)
 
     def across(self, hertz: Tensor) -> Tensor:
-        if self.leads is None:
+        if self.extra_paths is None:
             return super().across(hertz)
-        rows = _delayed(self.rows[:, None], self.leads[:, None], hertz[..., None], self.wiring)
+        rows = self.wiring.delayed(self.rows[:, None], self.extra_paths[:, None], hertz[..., None])
         return ops.swapaxes(ops.normalise(ops.matmul(ops.swapaxes(self.digital)[:, None], rows)))
 
 
-def _delayed(rows: Tensor, leads: Tensor, hertz: Tensor, wiring: Wiring) -> Tensor:
-    """What the network does at another frequency, so many ``hertz`` away."""
-    turned = ops.phasor(leads * hertz / SPEED_OF_LIGHT, ops.real_dtype(rows))
-    return ops.times(rows, ops.take(turned, wiring.line, -1))
+class _AnalogStage(NamedTuple):
+    """How the analog network is set.
+
+    Attributes:
+        rows: [B, C, M]: the beam of each chain.
+        users: [B, C]: whom each chain's beam is for.
+        num_chains: [B, 1] float64: the chains that draw power.
+        extra_paths: As in ``HybridBeams``.
+    """
+
+    rows: Tensor
+    users: Tensor
+    num_chains: Tensor
+    extra_paths: Tensor | None = None
 
 
 class Hybrid(Precoder):
     """Analog beams, one for each RF chain, and a digital precoder on the channel that they leave.
 
-    The digital precoder sees the analog beams made orthonormal, so its power is that which leaves
-    the elements. One setting of the phase shifters serves all slots, and a whole OFDM band.
+    With the analog beams F [M, C] of unit modulus, and a matrix W that makes ``F W`` orthonormal,
+
+        g = F W digital(h F W)
+
+    So the digital precoder's power is that which leaves the elements. One setting of the phase
+    shifters serves all slots, and a whole OFDM band.
 
     Args:
         array: Of any shape.
@@ -73,11 +91,30 @@ class Hybrid(Precoder):
         connection: "full", or "partial" for one sub-array on each chain.
         phase_bits: Of a phase shifter. None: any phase.
         analog: "phases" of the user's channel, or its best free beam in the codebook "dft" or
-            "polar". The last gives location-division multiple access (Wu and Dai, 2023).
+            "polar". The last gives the reference's location-division multiple access.
         oversampling: The codebook's directions for each beam width, along each axis.
-        min_distance: Of the polar codebook's nearest ring. None: the array's diameter.
+        min_distance: Of the polar codebook's nearest ring, in metres. None: the array's diameter.
         delay_lines: For each chain. Each feeds a part of the elements, and makes up for the way
             from the centre of those to the chain's user. They matter only across a band.
+
+    Call:
+        As for ``Precoder``. Delay lines need ``positions``.
+
+    Returns:
+        Unit-norm beams [B, M, U]. ``beams(...)`` has their factors ``analog`` [B, M, C] and
+        ``digital`` [B, C, U].
+
+    Reference:
+        Z. Wu and L. Dai, "Multiple access for near-field communications: SDMA or LDMA?", IEEE J.
+        Sel. Areas Commun. 41(6), 2023.
+
+    Example:
+        >>> import xlsim
+        >>> array = xlsim.URA(32, 1, "30 GHz")
+        >>> h = xlsim.NearFieldChannel(array)([[[3, 1, 0], [4, -1, 0]]])
+        >>> beams = xlsim.Hybrid(array, phase_bits=3).beams(h)
+        >>> tuple(beams.analog.shape), tuple(beams.digital.shape)
+        ((1, 32, 2), (1, 2, 2))
     """
 
     traits = Traits(rows_independent=True, pose_independent=True, spans_band=True)
@@ -98,23 +135,35 @@ class Hybrid(Precoder):
         **kwargs: Any,
     ) -> None:
         checks.instance("digital", digital, Precoder, optional=True)
-        super().__init__(**({"precision": digital.precision} if digital else {}) | kwargs)
-        self.digital = digital or ZF(precision=self.precision)
-        if self.digital.precision != self.precision:
+        if digital is not None:
+            kwargs.setdefault("precision", digital.precision)
+        super().__init__(**kwargs)
+        self.digital = ZF(precision=self.precision) if digital is None else digital
+        self.array = checked_array(array)
+        self.num_chains = num_chains
+        self.connection = connection
+        self.phase_bits = phase_bits
+        self.analog = analog
+        self.oversampling = oversampling
+        self.min_distance = min_distance
+        self.delay_lines = delay_lines
+        self._check_settings()
+
+    def _check_settings(self) -> None:
+        digital = self.digital
+        if digital.precision != self.precision:
             raise ValueError(
-                f"precision is {self.precision!r}, but digital has {self.digital.precision!r}"
+                f"precision is {self.precision!r}, but digital has {digital.precision!r}"
             )
         if getattr(digital, "array", None) is not None:
             raise ValueError(
                 f"digital sees RF chains, not elements, so it cannot be {type(digital).__name__}, "
                 "which works on an array; take ZF, RZF, MRT, WMMSE or Kaczmarz"
             )
-        self.array, self.num_chains, self.connection = checked_array(array), num_chains, connection
-        self.phase_bits, self.analog, self.delay_lines = phase_bits, analog, delay_lines
-        self.oversampling, self.min_distance = oversampling, min_distance
-        if analog == "phases" and (oversampling > 1 or min_distance):
+        if self.analog == "phases" and (self.oversampling > 1 or self.min_distance):
             raise ValueError("oversampling and min_distance need a codebook, not analog='phases'")
-        self._wiring(num_chains or 1)  # so that any error comes now
+        # These two raise their own errors, which should not wait for the first call.
+        self._wiring(self.num_chains or 1)
         self._codebook()
 
     @property
@@ -126,57 +175,44 @@ class Hybrid(Precoder):
         return self.analog == "phases"  # each piece would make the codebook anew
 
     def capacity(self, num_elements: int) -> float:
-        chains = self.num_chains or num_elements
-        return min(chains, self.digital.capacity(chains))
-
-    def _wiring(self, chains: int) -> Wiring:
-        array, lines = self.array, max(self.delay_lines, 1)
-        is_full = self.connection == "full"
-        return Wiring.of(array.places, array.num_polarizations, chains, lines, is_full)
+        num_chains = self.num_chains or num_elements
+        return min(num_chains, self.digital.capacity(num_chains))
 
     def design(self, h: Tensor, context: Context) -> Beams:
-        chains, band = self._chains(context), context.band
-        wiring, valid = self._wiring(chains), require_readable(h)
+        num_chains = self._chains_for(context)
+        wiring, valid = self._wiring(num_chains), require_readable(h)
         served = ops.full(ops.shape(h)[:2], True, "bool")
         if context.is_padded and context.schedule:
             served = context.schedule.slots >= 0
-        central = band.central if band else lambda x: x
-        rows, users, used = self._analog(central(h), central(served), wiring)
-        leads = None
-        if band:
-            rows, used = band.spread(rows), band.spread(used)
-        if band and self.delay_lines:
-            if context.positions is None:
-                raise ValueError("delay lines are set from where the users are; pass positions=")
-            places = ops.take_per_drop(self.array.to_local(central(context.positions)), users)
-            leads = band.spread(wiring.leads(places))
-            rows = _delayed(rows, leads, band.hertz(ops.shape(h)[0])[:, None], wiring)
+        if context.band is None:
+            analog = self._analog_stage(h, served, wiring)
+        else:
+            analog = self._analog_stage_of_band(h, served, wiring, context.band, context.positions)
 
-        white = ops.swapaxes(nullspace.whitening(ops.gram(rows)))
-        reduced = ops.matmul(ops.cast(ops.matmul(h, rows, transpose_b=True), "complex128"), white)
-        # The users' own noise reaches the digital precoder as it does any precoder within another.
-        noise = None if context.noise_power is None else context.noise_power[:, 0]
-        known = context.positions, context.schedule, noise, context.tx_power[:, 0]
-        inner = self.digital.beams(
-            reduced, *known, **({"is_padded": True} if context.is_padded else {})
-        )
-        digital = ops.cast(ops.matmul(white, ops.cast(inner.matrix(), "complex128")), ops.dtype(h))
-        energy = ops.energy(ops.matmul(ops.swapaxes(digital), rows))  # exact, for chains near alike
+        # reduced = h F W
+        to_orthonormal = ops.swapaxes(whitening(ops.gram(analog.rows)))
+        at_chains = ops.cast(ops.matmul(h, analog.rows, transpose_b=True), "complex128")
+        inner = self._digital_beams(ops.matmul(at_chains, to_orthonormal), context)
+        digital = ops.matmul(to_orthonormal, ops.cast(inner.matrix(), "complex128"))
+        digital = ops.cast(digital, ops.dtype(h))
+        # The beams have unit norm already, but only roughly if some chains are nearly alike.
+        energy = ops.energy(ops.matmul(ops.swapaxes(digital), analog.rows))
         return HybridBeams(
-            rows=rows,
+            rows=analog.rows,
             digital=ops.scale(digital, ops.inverse_root(energy)[:, None]),
             wiring=wiring,
-            leads=leads,
+            extra_paths=analog.extra_paths,
             flagged=inner.flagged,
             valid=valid & inner.valid,
             power=inner.power,
-            rf_chains=used,
-            phase_shifters=used * (wiring.reaches.sum() / chains),
-            delay_lines=used * self.delay_lines,
+            rf_chains=analog.num_chains,
+            phase_shifters=analog.num_chains * (wiring.reaches.sum() / num_chains),
+            delay_lines=analog.num_chains * self.delay_lines,
             unit_norm=True,
         )
 
-    def _chains(self, context: Context) -> int:
+    def _chains_for(self, context: Context) -> int:
+        """The number of chains, after checking that they can serve this call."""
         if context.is_padded and self.connection == "partial" and not self.num_chains:
             raise ValueError("with a selector or in a network, sub-arrays need num_chains")
         if context.is_padded and context.band and len(context.band.offsets) > 1:
@@ -184,49 +220,90 @@ class Hybrid(Precoder):
                 "a selector would choose other users in each sub-band, but Hybrid has one setting "
                 "for the whole band; select the users before the OFDM block"
             )
-        if context.num_users > (limit := self.num_chains or self.array.num_elements):
+        limit = self.num_chains or self.array.num_elements
+        if context.num_users > limit:
             raise ValueError(
                 f"Hybrid serves at most num_chains={limit} users, in all slots together, got "
                 f"{context.num_users}; give it more chains, or the Downlink a selector"
             )
         return self.num_chains or context.num_users
 
-    def _analog(self, h: Tensor, served: Tensor, wiring: Wiring) -> tuple[Tensor, Tensor, Tensor]:
-        """The phase shifters [B, C, M], each chain's user [B, C], and the chains [B, 1]."""
-        total, codebook = len(wiring.reaches), self._codebook()
-        turns, chains = Turns.of(ops.stop_gradient(h), served, total), ops.arange(total)
-        used = 0 * turns.count + total if self.num_chains else turns.count
-        is_on, turn = chains < used, turns.of_chain
-        if self.connection == "partial":
-            reach = ops.convert(wiring.reaches, self.real_dtype)
-            picks = turns.choose(ops.matmul(ops.abs2(h), reach, transpose_b=True))
-            turn = ops.argmin(ops.cast(picks[:, None, :] != chains[:, None], "int32"), -1)
-        users = ops.take_per_drop(turns.users, turn)
-        own = ops.keep(ops.take_per_drop(h, users), ops.convert(wiring.reaches))
-
-        if codebook and self.connection == "full":
-            picks = ops.take_per_drop(turns.choose(codebook.scores(h)), turn)
-            rows = shifters(codebook.beams(picks, own), self.phase_bits)
-        elif codebook:
-            picks = ops.first_best(codebook.scores(own), 1e-4)
-            rows = shifters(codebook.beams(picks, own), self.phase_bits)
-        elif self.connection == "full" and self.num_chains:
-            is_on &= chains < 2 * turns.count  # two make any beam
-            is_first, is_second = turn < total - turns.count, chains >= turns.count
-            rows = pairs(ops.conj(own), is_first, is_second, self.phase_bits)
-        else:
-            rows = shifters(ops.conj(own), self.phase_bits)
-        is_on = is_on[..., None] & ops.convert(wiring.reaches)
-        return ops.keep(rows, is_on), users, ops.cast(used, "float64")
+    def _wiring(self, num_chains: int) -> Wiring:
+        array, num_lines = self.array, max(self.delay_lines, 1)
+        is_full = self.connection == "full"
+        return Wiring.of(array.places, array.num_polarizations, num_chains, num_lines, is_full)
 
     def _codebook(self) -> Codebook | None:
         if self.analog == "phases":
             return None
-        whole, is_polar = Aperture.of(self.array), self.analog == "polar"
-        cells = dictionary.cells("Hybrid", whole, self.oversampling, is_polar, self.min_distance)
-        if len(cells) < (self.num_chains or 1):
+        aperture, is_polar = Aperture.of(self.array), self.analog == "polar"
+        waves = dictionary.cells("Hybrid", aperture, self.oversampling, is_polar, self.min_distance)
+        if len(waves) < (self.num_chains or 1):
             raise ValueError(
-                f"the codebook has {len(cells)} beams for num_chains={self.num_chains}; "
+                f"the codebook has {len(waves)} beams for num_chains={self.num_chains}; "
                 "raise the oversampling"
             )
-        return Codebook(whole, cells)
+        return Codebook(aperture, waves)
+
+    def _digital_beams(self, reduced: Tensor, context: Context) -> Beams:
+        """The digital precoder's beams for the channel ``reduced`` [B, U, C]."""
+        optional: dict[str, Any] = {"is_padded": True} if context.is_padded else {}
+        if context.noise is not None and context.noise.profile is not None:
+            optional["user_noise"] = context.user_noise
+        noise_power = None if context.noise_power is None else context.noise_power[:, 0]
+        tx_power = context.tx_power[:, 0]
+        return self.digital.beams(
+            reduced, context.positions, context.schedule, noise_power, tx_power, **optional
+        )
+
+    def _analog_stage_of_band(
+        self, h: Tensor, served: Tensor, wiring: Wiring, band: SubbandRows, positions: Tensor | None
+    ) -> _AnalogStage:
+        """The setting for the central sub-band, as it acts on each of the sub-bands."""
+        central = self._analog_stage(band.central(h), band.central(served), wiring)
+        rows, extra_paths = band.spread(central.rows), None
+        if self.delay_lines:
+            if positions is None:
+                raise ValueError("delay lines are set from where the users are; pass positions=")
+            local = self.array.to_local(band.central(positions))
+            extra_paths = band.spread(wiring.extra_paths(ops.take_per_drop(local, central.users)))
+            rows = wiring.delayed(rows, extra_paths, band.hertz(ops.shape(h)[0])[:, None])
+        users, num_chains = band.spread(central.users), band.spread(central.num_chains)
+        return _AnalogStage(rows, users, num_chains, extra_paths)
+
+    def _analog_stage(self, h: Tensor, served: Tensor, wiring: Wiring) -> _AnalogStage:
+        """Give each chain a user, and set its phase shifters for that user's channel."""
+        total, codebook = len(wiring.reaches), self._codebook()
+        is_full, reaches = self.connection == "full", ops.convert(wiring.reaches)
+        turns, chains = Turns.of(ops.stop_gradient(h), served, total), ops.arange(total)
+        num_used = turns.num_served
+        if self.num_chains:
+            num_used = ops.full(ops.shape(num_used), total, "int32")
+        is_on = chains < num_used
+
+        turn_of_chain = turns.of_chain if is_full else _turn_of_subarray(h, turns, wiring)
+        users = ops.take_per_drop(turns.users, turn_of_chain)
+        own_channel = ops.keep(ops.take_per_drop(h, users), reaches)  # [B, C, M]
+
+        if codebook is not None:
+            if is_full:  # two chains with one beam would be of no use
+                picks = ops.take_per_drop(turns.choose(codebook.scores(h)), turn_of_chain)
+            else:
+                picks = ops.first_best(codebook.scores(own_channel), TIE)
+            rows = phase_shifters(codebook.beams(picks, own_channel), self.phase_bits)
+        elif is_full and self.num_chains:
+            is_on &= chains < 2 * turns.num_served  # two chains for a user make any beam
+            is_first = turn_of_chain < total - turns.num_served
+            is_second = chains >= turns.num_served
+            rows = paired_shifters(ops.conj(own_channel), is_first, is_second, self.phase_bits)
+        else:
+            rows = phase_shifters(ops.conj(own_channel), self.phase_bits)
+        rows = ops.keep(rows, is_on[..., None] & reaches)
+        return _AnalogStage(rows, users, ops.cast(num_used, "float64"))
+
+
+def _turn_of_subarray(h: Tensor, turns: Turns, wiring: Wiring) -> Tensor:
+    """[B, C]: at which turn each sub-array is taken, if users take the free one they see best."""
+    reaches = ops.convert(wiring.reaches, ops.real_dtype(h))
+    picks = turns.choose(ops.matmul(ops.abs2(h), reaches, transpose_b=True))
+    return index_of(picks[:, None, :] == ops.arange(len(wiring.reaches))[:, None])

@@ -1,18 +1,24 @@
 """The rows that SZF measures, and how well a channel follows from them."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.interpolate import BarycentricInterpolator
 
 from xlsim.core import ops
 from xlsim.core.ops import Tensor
 
+_ROUND_UP = 0.5 + 1e-9  # a node half-way between two rows goes up, whatever its rounding error
+
 
 def chebyshev_rows(num_rows: int, rank: int) -> np.ndarray:
     """``rank`` different rows, as near as can be to the Chebyshev nodes."""
-    nodes = (num_rows - 1) / 2 * (1 - np.cos(np.pi * (np.arange(rank) + 0.5) / rank))
     order = np.arange(rank)
-    slack = np.floor(nodes + 0.5 + 1e-9).astype(int) - order
-    return np.clip(np.maximum.accumulate(slack), 0, num_rows - rank) + order
+    nodes = (num_rows - 1) / 2 * (1 - np.cos(np.pi * (order + 0.5) / rank))
+    nearest = np.floor(nodes + _ROUND_UP).astype(int)
+    # The rows differ if the number of unused rows below each never falls.
+    unused_below = np.maximum.accumulate(nearest - order)
+    return np.clip(unused_below, 0, num_rows - rank) + order
 
 
 def lagrange_weights(num_rows: int, rows: np.ndarray) -> np.ndarray:
@@ -20,29 +26,71 @@ def lagrange_weights(num_rows: int, rows: np.ndarray) -> np.ndarray:
     if len(rows) == 1:
         return np.ones((1, num_rows))
     # Given weights keep SciPy from shuffling the nodes at random, which would change the rounding.
+    # On an interval of length 4, the products of the gaps stay near 1.
     gaps = (rows[:, None] - rows + np.eye(len(rows))) * (4 / num_rows)
     polynomials = BarycentricInterpolator(rows, np.eye(len(rows)), wi=1 / gaps.prod(axis=1))
     return polynomials(np.arange(num_rows)).T
 
 
-def misfits(outer: Tensor, central: Tensor, most: int) -> Tensor:
-    """[B, U, most]: the share of some measured columns' power that ranks 1 to ``most`` miss.
+class MeasuredRows(NamedTuple):
+    """The R rows that are read, and how all rows are interpolated from them.
+
+    Attributes:
+        numbers: [R] for all drops, or [B, R].
+        weights: [B or 1, 1, R, rows]: the Lagrange polynomial of each.
+    """
+
+    numbers: Tensor
+    weights: Tensor
+
+    @classmethod
+    def of_rank(cls, num_rows: int, rank: int) -> "MeasuredRows":
+        numbers = chebyshev_rows(num_rows, rank)
+        return cls(numbers, ops.convert(lagrange_weights(num_rows, numbers)[None, None]))
+
+    @classmethod
+    def of_each_drop(cls, num_rows: int, ranks: Tensor, highest: int) -> "MeasuredRows":
+        """For ``ranks`` [B]. Shapes are fixed, so a lower rank repeats its rows, with no weight."""
+        numbers = np.zeros((highest, highest), int)
+        weights = np.zeros((highest, 1, highest, num_rows))
+        for rank in range(1, highest + 1):
+            rows = chebyshev_rows(num_rows, rank)
+            numbers[rank - 1] = np.resize(rows, highest)
+            weights[rank - 1, 0, :rank] = lagrange_weights(num_rows, rows)
+        return cls(
+            ops.take(ops.convert(numbers), ranks - 1, 0),
+            ops.take(ops.convert(weights), ranks - 1, 0),
+        )
+
+    def read(self, grid: Tensor) -> Tensor:
+        """[B, U, rows, N] to [B, U, R, N]."""
+        take = ops.take if len(self.numbers.shape) == 1 else ops.take_per_drop
+        return take(grid, self.numbers, 2)
+
+
+def misfits(outer: Tensor, central: Tensor, highest: int) -> Tensor:
+    """[B, U, highest]: the share of some columns' power that each rank from 1 up misses.
 
     Args:
         outer: [B, U, N, rows] complex128: columns that the model should predict.
         central: The same shape: the central column of each one's tile.
+        highest: The highest rank.
 
     Returns:
         The shares, which are NaN for a user whose columns are dark and so show nothing.
     """
-    num_rows = outer.shape[-1]
-    interpolation = np.zeros((most, num_rows, num_rows))
-    for rank, table in enumerate(interpolation, 1):
+    _, num_users, num_columns, num_rows = outer.shape
+    interpolation = np.zeros((num_rows, highest, num_rows))  # [from row, rank - 1, to row]
+    for rank in range(1, highest + 1):
         rows = chebyshev_rows(num_rows, rank)
-        table[rows] = lagrange_weights(num_rows, rows)
+        interpolation[rows, rank - 1] = lagrange_weights(num_rows, rows)
+
+    # predicted[n] = v[n] sum_r L_r(n) outer[n_r] / v[n_r], for every rank in one product
     relative = ops.scale(outer * ops.conj(central), ops.ratio(1.0, ops.abs2(central)))
-    every_rank = ops.convert(interpolation.swapaxes(0, 1).reshape(num_rows, -1))
-    predicted = ops.matmul(ops.reshape(relative, (-1, num_rows)), every_rank)
-    predicted = ops.reshape(predicted, (-1, *outer.shape[1:3], most, num_rows))
-    missed = ops.sum(ops.abs2(predicted * central[..., None, :] - outer[..., None, :]), (2, 4))
+    interpolated = ops.matmul(
+        ops.reshape(relative, (-1, num_rows)), ops.convert(interpolation.reshape(num_rows, -1))
+    )
+    interpolated = ops.reshape(interpolated, (-1, num_users, num_columns, highest, num_rows))
+    predicted = interpolated * central[..., None, :]
+    missed = ops.sum(ops.abs2(predicted - outer[..., None, :]), (2, 4))
     return missed / ops.sum(ops.abs2(outer), (2, 3))[..., None]

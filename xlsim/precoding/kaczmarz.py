@@ -9,23 +9,44 @@ from xlsim.core.randomness import Draws
 from xlsim.core.settings import Count, Regularization, Seed
 from xlsim.core.traits import Traits
 from xlsim.precoding.context import Context
-from xlsim.precoding.span import Combination, SpanPrecoder
+from xlsim.precoding.span import Combination, SpanPrecoder, regularised
 
 _USUAL_SWEEPS = 10
-_FLAG_ABOVE = 1e-3  # the squared residual of a user's equations, whose right side has unit norm
+_FLAG_ABOVE = 1e-3  # the squared error of a user's equations, whose right side has unit norm
 
 
 class Kaczmarz(SpanPrecoder):
     """Approaches ``RZF`` without an inverse, by meeting one user's equation at a time.
 
-    Each sweep takes the users in a new random order, which is the same in all drops. The iterates
-    are those of the method on the rows of ``[h, sqrt(alpha) I]``, but are computed from the Gram
-    matrix. A user whose equations are not yet met is flagged.
+    The beams are ``g = h^H W`` with unit columns, where W should solve ``A W = I`` for
+    ``A = h h^H + alpha I``. From W = 0, a step for user k is
+
+        W[k, :] += (I[k, :] - A[k, :] W) / A[k, k]
+
+    These are the iterates of Kaczmarz's method on the rows of ``[h, sqrt(alpha) I]``. Each sweep
+    takes the users in a new random order. A user whose equations are not yet met is flagged.
 
     Args:
-        iterations: The number of equations that are met. None: ten for each user.
+        iterations: The number of steps. None: ten for each user.
         regularization: As for ``RZF``.
         seed: Of the order.
+
+    Call:
+        As for ``RZF``.
+
+    Returns:
+        Unit-norm beams [B, M, U].
+
+    Reference:
+        T. Strohmer and R. Vershynin, "A randomized Kaczmarz algorithm with exponential
+        convergence", J. Fourier Anal. Appl. 15, 2009. They draw each row anew, by its norm.
+
+    Example:
+        >>> import numpy as np, xlsim
+        >>> h = [[[1, 0, 1], [1, 2, 0]]]
+        >>> near, exact = xlsim.Kaczmarz(40)(h, noise_power=0.1), xlsim.RZF()(h, noise_power=0.1)
+        >>> np.allclose(xlsim.to_numpy(near), xlsim.to_numpy(exact), atol=1e-4)
+        True
     """
 
     traits = Traits(rows_independent=True, basis_independent=True, pose_independent=True)
@@ -38,32 +59,33 @@ class Kaczmarz(SpanPrecoder):
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self.iterations, self.seed = iterations, seed
+        self.iterations = iterations
         self.regularization: Any = None if regularization == "mmse" else regularization
+        self.seed = seed
 
     def capacity(self, num_elements: int) -> float:
         return num_elements if self.regularization == 0 else math.inf
 
     def _combine(self, gram: Tensor, context: Context, num_elements: int) -> Combination:
-        users, valid = context.num_users, context.valid
+        num_users, valid = context.num_users, context.valid
         if self.regularization == 0:
             valid = context.require_room(num_elements, "num_elements")
-        system = context.regularised(ops.cast(gram, "complex128"), self.regularization)
-        steps, wanted = ops.ratio(1.0, ops.diagonal(ops.real(system))), ops.eye(users, "complex128")
-        count = self.iterations or _USUAL_SWEEPS * users
-        keys = Draws(self.seed, [0]).uniform("order", (math.ceil(count / users), users))
-        order = ops.reshape(ops.ranks(keys), (-1,))
+        system = regularised(ops.cast(gram, "complex128"), context, self.regularization)
+        step_sizes = ops.ratio(1.0, ops.diagonal(ops.real(system)))
+        identity = ops.eye(num_users, "complex128")
+        num_steps = self.iterations or _USUAL_SWEEPS * num_users
+        lots = Draws(self.seed, [0]).uniform("order", (math.ceil(num_steps / num_users), num_users))
+        order = ops.reshape(ops.ranks(lots), (-1,))
 
-        def meet(step: Tensor, weights: Tensor) -> tuple[Tensor]:
+        def meet_equation(step: Tensor, weights: Tensor) -> tuple[Tensor]:
             user = ops.take(order, step, 0)
-            rest = ops.take(wanted, user, 0) - ops.matmul(
-                ops.take(system, user, 1)[:, None], weights
-            )
-            return (
-                weights + ops.scale(rest, ops.keep(steps, ops.arange(users) == user)[..., None]),
-            )
+            equation = ops.take(system, user, 1)[:, None]
+            error = ops.take(identity, user, 0) - ops.matmul(equation, weights)
+            step_size = ops.keep(step_sizes, ops.arange(num_users) == user)
+            return (weights + ops.scale(error, step_size[..., None]),)
 
-        (weights,) = ops.repeat(count, meet, (ops.keep(system, ops.convert(False)),))
-        # Each equation is weighed by its user's gain, so that a strong one does not hide the rest.
-        missed = ops.abs2(ops.matmul(system, weights) - wanted) * steps[:, :, None]
-        return Combination(weights, ops.sum(missed, 1) > _FLAG_ABOVE * steps, valid)
+        zeros = ops.full(ops.shape(system), 0, "complex128")
+        (weights,) = ops.repeat(num_steps, meet_equation, (zeros,))
+        # Each equation is divided by its user's gain, so that a strong one does not hide the rest.
+        errors = ops.abs2(ops.matmul(system, weights) - identity) * step_sizes[:, :, None]
+        return Combination(weights, ops.sum(errors, 1) > _FLAG_ABOVE * step_sizes, valid)

@@ -11,11 +11,33 @@ from xlsim.precoding.span import Combination, SpanPrecoder, regularised_inverse
 
 
 class RZF(SpanPrecoder):
-    """``g = h^H inv(h h^H + alpha I)`` with unit columns.
+    """Regularised zero-forcing, which gives up some depth of its nulls for more signal.
+
+        g = h^H inv(h h^H + diag(alpha)), with its columns scaled to unit norm
+
+    It lies between ``ZF`` (alpha = 0) and ``MRT`` (a large alpha), and serves any number of users.
 
     Args:
-        regularization: ``alpha``. None gives the MMSE precoder: the users of the slot times
-            ``noise_power / tx_power``.
+        regularization: alpha for all users, in the unit of ``|h|^2``. None or "mmse" gives the MMSE
+            precoder: ``alpha[u] = K user_noise[u] / tx_power``, for K users in the slot.
+
+    Call:
+        h: [B, U, M] complex.
+        noise_power, tx_power, user_noise: As for ``Precoder``. The MMSE value needs the noise.
+
+    Returns:
+        Unit-norm beams [B, M, U].
+
+    Reference:
+        C. B. Peel, B. M. Hochwald and A. L. Swindlehurst, "A vector-perturbation technique for
+        near-capacity multiantenna multiuser communication, part I", IEEE Trans. Commun. 53(1),
+        2005.
+
+    Example:
+        >>> import numpy as np, xlsim
+        >>> h = np.array([[[1, 0], [1, 1]]])
+        >>> abs(h @ xlsim.to_numpy(xlsim.RZF()(h, noise_power=0.5))).round(2).tolist()
+        [[[0.89, 0.45], [0.45, 1.34]]]
     """
 
     traits = Traits(rows_independent=True, basis_independent=True, pose_independent=True)

@@ -1,6 +1,6 @@
 """Tensor zero-forcing."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 from xlsim.core import nullspace, ops
 from xlsim.core.ops import Tensor
@@ -9,22 +9,45 @@ from xlsim.core.traits import Traits
 from xlsim.geometry.array import URA, require_rectangle
 from xlsim.geometry.view import View
 from xlsim.precoding.base import Precoder
-from xlsim.precoding.beams import Beams, KroneckerBeams
+from xlsim.precoding.beams import Beams
 from xlsim.precoding.context import Context, require_readable
+from xlsim.precoding.kronecker import KroneckerBeams
 
 
 class TZF(Precoder):
-    """Zero-forcing for channels taken to be ``kron(column, row)``. It reads one of each.
+    """Tensor zero-forcing, which reads one column and one row of each user's channel.
 
-    With ``Pv`` and ``Ph`` the projections on the columns and rows of the slot's other users, a
-    beam is the conjugate of ``kron(column, (I - Ph) row)`` in the horizontal form, and of
-    ``(I - kron(Pv, Ph)) kron(column, row)`` in the general form.
+    It takes a channel to be ``kron(column, row)``, as that of a plane wave is. Let Pv and Ph be
+    the projections on the columns and on the rows of the slot's other users. Before scaling,
+
+        conj(g[:, u]) = kron(column, (I - Ph) row)              in the horizontal form
+        conj(g[:, u]) = (I - kron(Pv, Ph)) kron(column, row)    in the general form
 
     Args:
         array: The base station's array.
         reference: Which row and column are read: "centre" or "first".
-        form: "horizontal" or "general".
+        form: "horizontal" nulls up to ``num_horizontal`` users, and "general" as many as the
+            longer side has elements.
         axis: "elevation", or "azimuth" to exchange the roles of rows and columns.
+
+    Call:
+        h: [B, U, M] complex. schedule: As for ``Precoder``.
+
+    Returns:
+        Unit-norm beams [B, M, U]. ``beams(...)`` gives them as ``KroneckerBeams``.
+
+    Reference:
+        L. N. Ribeiro, S. Schwarz and M. Haardt, "Low-Complexity Zero-Forcing Precoding for XL-MIMO
+        Transmissions", EUSIPCO 2021, arXiv:2103.00971.
+
+    Example:
+        >>> import xlsim
+        >>> array = xlsim.URA(8, 4, "3 GHz")
+        >>> h = xlsim.PlaneWaveChannel(array)([[[50, 20, 5], [50, -10, 0]]])
+        >>> beams = xlsim.TZF(array).beams(h)
+        >>> leak = abs(xlsim.to_numpy(beams.effective(h))[0, 0, 1])
+        >>> beams.entries, bool(leak < 1e-4)
+        (11, True)
     """
 
     traits = Traits(rows_independent=True, pose_independent=True)
@@ -39,52 +62,76 @@ class TZF(Precoder):
     ) -> None:
         super().__init__(**kwargs)
         self.view = View(require_rectangle(type(self).__name__, array), axis)
-        self.array, self.axis = array, axis
-        self.reference, self.form = reference, form
+        self.array = array
+        self.reference = reference
+        self.form = form
+        self.axis = axis
 
     def capacity(self, num_elements: int) -> float:
-        return max(self.view.num_columns, self.view.num_rows if self.form == "general" else 0)
+        return self._nulling_side()[0]
+
+    def _nulling_side(self) -> tuple[int, str]:
+        """The length and the name of the side that limits the number of users."""
+        rows_name, columns_name = self.view.names
+        if self.form == "general" and self.view.num_rows >= self.view.num_columns:
+            return self.view.num_rows, rows_name
+        return self.view.num_columns, columns_name
 
     def design(self, h: Tensor, context: Context) -> Beams:
-        view, central, general = self.view, self.reference == "centre", self.form == "general"
-        grid = view.grid(h)
-        column = view.column(grid, view.num_columns // 2 if central else 0)
-        row = ops.take(grid, view.num_rows // 2 if central else 0, -2)
-        rooms = zip((view.num_rows, view.num_columns), view.names, strict=True)
-        valid = context.require_room(*max(list(rooms)[0 if general else 1 :]))
-        valid &= require_readable(column, row)
-        form = _general if general else _horizontal
-        *pair, residual = form(column, row, context.together)
+        view, array, grid = self.view, self.array, self.view.grid(h)
+        is_central = self.reference == "centre"
+        column = view.column(grid, view.num_columns // 2 if is_central else 0)
+        row = ops.take(grid, view.num_rows // 2 if is_central else 0, -2)
+        valid = context.require_room(*self._nulling_side()) & require_readable(column, row)
+
+        form = _general_form if self.form == "general" else _horizontal_form
+        factors = form(column, row, context.together)
+        vertical = ops.cast(factors.vertical, self.complex_dtype)
+        horizontal = ops.cast(factors.horizontal, self.complex_dtype)
+        has_no_column = ops.all(ops.abs2(column) == 0, -1)
         return KroneckerBeams(
-            **view.factors(*(ops.cast(factor, self.complex_dtype) for factor in pair)),
-            flagged=(residual < nullspace.FLAG_BELOW) | ops.all(ops.abs2(column) == 0, -1),
+            **view.factors(vertical, horizontal),
+            flagged=(factors.residual < nullspace.FLAG_BELOW) | has_no_column,
             valid=valid,
-            entries=self.array.num_polarizations
-            * (self.array.num_vertical + self.array.num_horizontal - 1),
+            entries=array.num_polarizations * (array.num_vertical + array.num_horizontal - 1),
             unit_norm=True,
         )
 
 
-def _horizontal(column: Tensor, row: Tensor, together: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The two factors [B, U, 1, N], and the share [B, U] of the gain that the nulls leave."""
-    horizontal, residual = nullspace.null_others(row, together)
-    return ops.normalise(ops.conj(column))[:, :, None], horizontal[:, :, None], residual
+class _TensorFactors(NamedTuple):
+    """Unit-norm beams as factors [B, U, terms, N], and the share [B, U] of the gain they keep."""
+
+    vertical: Tensor
+    horizontal: Tensor
+    residual: Tensor
 
 
-def _general(column: Tensor, row: Tensor, together: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Likewise, with two orthogonal terms: ``kron(v, h') + kron(v', h - h')``.
+def _horizontal_form(column: Tensor, row: Tensor, together: Tensor) -> _TensorFactors:
+    """One term: the matched column, times the row's zero-forcing beam."""
+    nulling = nullspace.null_others(row, together)
+    matched = ops.normalise(ops.conj(column))
+    return _TensorFactors(matched[:, :, None], nulling.beams[:, :, None], nulling.residual)
 
-    Here ``v`` and ``h`` have unit norm, and a prime marks the part orthogonal to the other users.
+
+def _general_form(column: Tensor, row: Tensor, together: Tensor) -> _TensorFactors:
+    """Two orthogonal terms. With the matched unit-norm beams v of the column and w of the row,
+
+    (I - kron(Pv, Ph)) kron(v, w) = kron(v, w') + kron(v', w - w')
+
+    where a prime marks the part that is orthogonal to the other users.
     """
-    v, h = (ops.normalise(ops.conj(ops.cast(x, "complex128"))) for x in (column, row))
-    v_beam, v_share = nullspace.null_others(column, together)
-    h_beam, h_share = nullspace.null_others(row, together)
-    residual = h_share + v_share * (1 - h_share)
+    v = ops.normalise(ops.conj(ops.cast(column, "complex128")))
+    w = ops.normalise(ops.conj(ops.cast(row, "complex128")))
+    up, across = nullspace.null_others(column, together), nullspace.null_others(row, together)
+    # The beam's energy is |w'|^2 + |v'|^2 (1 - |w'|^2).
+    residual = across.residual + up.residual * (1 - across.residual)
+
     # A user that is hidden both ways falls back on the beam it shares in the horizontal form.
-    hidden = ops.cast(residual == 0, "float64")
-    v_apart = ops.scale(v_beam, ops.root(v_share)[..., None])
-    h_apart = ops.scale(h_beam, ops.root(h_share + hidden)[..., None])
-    vertical = ops.scale(
-        ops.stack([v, v_apart], 2), 1 / ops.sqrt(residual + hidden)[..., None, None]
+    is_hidden = residual == 0
+    v_apart = ops.scale(up.beams, ops.root(up.residual)[..., None])
+    w_apart = ops.scale(
+        across.beams, ops.root(ops.where(is_hidden, 1.0, across.residual))[..., None]
     )
-    return vertical, ops.stack([h_apart, h - h_apart], 2), residual
+    inverse_norms = 1 / ops.sqrt(ops.where(is_hidden, 1.0, residual))
+    vertical = ops.scale(ops.stack([v, v_apart], 2), inverse_norms[..., None, None])
+    return _TensorFactors(vertical, ops.stack([w_apart, w - w_apart], 2), residual)

@@ -1,1 +1,1 @@
-"""From positions to a schedule: groups of users, their time slots and their sub-arrays."""
+"""Whom to serve, and how: selectors, and schedulers with their groups, slots and sub-arrays."""

@@ -11,7 +11,7 @@ from xlsim.geometry.array import URA, require_rectangle
 from xlsim.geometry.base import AntennaArray, checked_array
 from xlsim.geometry.view import View
 from xlsim.scheduling import subarrays
-from xlsim.scheduling.grouping import companions, given_groups, untied
+from xlsim.scheduling.grouping import companions, given_groups, index_of, without_ties
 from xlsim.scheduling.partition import SOLVERS
 from xlsim.scheduling.schedule import Schedule
 
@@ -19,16 +19,36 @@ Solver = Annotated[str, Choice(*SOLVERS)]
 
 
 class Scheduler(RandomPart):
-    """Groups users, and gives each group a sub-array or a time slot. A subclass writes ``group``.
+    """The base class of schedulers, which give each group of users a sub-array or a time slot.
+
+    A subclass writes ``group``. In a shared slot, each of G groups gets a band of at least G rows,
+    such that the least ``rows / users`` of any group is as high as can be.
 
     Args:
         array: The base station's array. None takes that of the other parts of a ``Downlink``.
         orthogonal: Whether each group has a slot of its own, and the whole array in it.
         solver: For the partition: "exact" (closed form) or "pulp" (integer program; eager only).
         axis: "elevation", or "azimuth" to exchange the roles of rows and columns.
+
+    Call:
+        positions: [B, U, 3] in metres.
+        groups: [B, U] or [U]: labels, in place of its own grouping.
+
+    Returns:
+        A ``Schedule``.
+
+    Example:
+        >>> import xlsim
+        >>> class LeftAndRight(xlsim.Scheduler):
+        ...     def group(self, positions):
+        ...         return positions[..., 1] > 0
+        >>> scheduler = LeftAndRight(xlsim.URA(4, 4, "3 GHz"), orthogonal=True)
+        >>> xlsim.to_numpy(scheduler([[[50, 9, 0], [50, -9, 0], [40, 5, 0]]]).slots).tolist()
+        [[1, 0, 1]]
     """
 
-    method, stream = "group", "scheduler "
+    method = "group"
+    stream = "scheduler "
 
     def __init__(
         self,
@@ -40,11 +60,14 @@ class Scheduler(RandomPart):
     ) -> None:
         super().__init__(**kwargs)
         self.array = checked_array(array, optional=True)
-        self.orthogonal, self.solver, self.axis = orthogonal, solver, axis
+        self.orthogonal = orthogonal
+        self.solver = solver
+        self.axis = axis
         self.compilable = self.compilable and (solver == "exact" or orthogonal)
 
     @property
     def view(self) -> View:
+        """The array, turned so that the groups are always told apart by elevation."""
         if self.array is None:
             raise ValueError(f"{type(self).__name__} needs the array: give it to its constructor")
         array = self.array
@@ -79,35 +102,48 @@ class Scheduler(RandomPart):
         Raises:
             ValueError: If a position is not finite, or the array cannot serve the groups.
         """
-        view, positions = self.view, ops.stop_gradient(tensors.as_positions(positions))
+        positions = ops.stop_gradient(tensors.as_positions(positions))
+        num_drops = ops.shape(positions)[0]
         valid = tensors.require_finite("positions", positions)
         if served is not None:
             served = tensors.per_user("served", served, positions) > 0
-            first = ops.argmin(ops.cast(~served, "int32"), -1)[:, None]
-            positions = ops.where(served[..., None], positions, ops.take_per_drop(positions, first))
-        elevations = untied(view.row_elevations(positions), view.array.to_local(positions))
-        # Under XLA a bad drop comes this far, and Algorithm 1 would never end on its NaN.
-        elevations = ops.keep(elevations, ops.is_finite(elevations))
-        angles = ops.mean(elevations, -1)
+            of_first_served = ops.take_per_drop(positions, index_of(served)[:, None])
+            positions = ops.where(served[..., None], positions, of_first_served)
+        elevations = self._elevations(positions)
 
-        name, threshold = "groups", 0 * angles[:, 0]
+        description, threshold = "groups", ops.full((num_drops,), 0, "float64")
         if groups is None:
-            name = f"the result of {type(self).__name__}.group"
-            draws = self._draws(ops.shape(positions)[0], first_drop)
-            known = {"elevations": elevations, "draws": draws, "served": served}
-            groups = self._invoke(self.group, positions, **known)
+            description = f"the result of {type(self).__name__}.group"
+            draws = self._draws(num_drops, first_drop)
+            groups = self._invoke(
+                self.group, positions, elevations=elevations, draws=draws, served=served
+            )
             if isinstance(groups, tuple):
                 groups, threshold = groups[0], ops.convert(groups[1], "float64")
-        groups, usable = given_groups(groups, positions, name, served)
-        valid &= usable
+        groups, are_labels_valid = given_groups(groups, positions, description, served)
+        return self._schedule(groups, elevations, threshold, valid & are_labels_valid)
 
+    def _elevations(self, positions: Tensor) -> Tensor:
+        """[B, U, rows]: each user's elevation in radians from each row."""
+        view = self.view
+        elevations = without_ties(view.row_elevations(positions), view.array.to_local(positions))
+        # Under XLA a bad drop comes this far, and Algorithm 1 would never end on its NaN.
+        return ops.keep(elevations, ops.is_finite(elevations))
+
+    def _schedule(
+        self, groups: Tensor, elevations: Tensor, threshold: Tensor, valid: Tensor
+    ) -> Schedule:
+        """Give each of the ``groups`` [B, U] its slot or its sub-array."""
+        view, num_drops = self.view, ops.shape(groups)[0]
         num_groups = ops.max(groups, -1) + 1
-        zero = 0 * num_groups
         if self.orthogonal:
-            slots, first_row, num_rows = groups, zero[:, None], zero[:, None] + view.num_rows
+            slots = groups
+            first_row = ops.full((num_drops, 1), 0, "int32")
+            num_rows = ops.full((num_drops, 1), view.num_rows, "int32")
         else:
             valid &= self._require_room(groups, num_groups)
-            slots, (first_row, num_rows) = ops.minimum(groups, 0), self._partition(groups, angles)
+            slots = ops.minimum(groups, 0)  # an unserved user keeps its -1
+            first_row, num_rows = self._partition(groups, ops.mean(elevations, -1))
         return Schedule(
             groups=groups,
             slots=slots,
@@ -116,19 +152,25 @@ class Scheduler(RandomPart):
             first_row=first_row,
             num_rows=num_rows,
             threshold=threshold,
-            by_azimuth=zero + int(view.sideways) > 0,
+            by_azimuth=ops.full((num_drops,), view.sideways, "bool"),
             valid=valid,
         )
 
     def _require_room(self, groups: Tensor, num_groups: Tensor) -> Tensor:
-        (rows, columns), most = self.view.names, math.isqrt(self.view.num_rows)
-        rule = f"groups that share a slot must number at most {most} (the root of {rows}="
-        few = ops.require(num_groups <= most, f"{rule}{self.view.num_rows})", num_groups)
-        sizes = ops.max(ops.count(companions(groups)), -1)
-        rule = f"a group must have at most {columns}={self.view.num_columns} users"
-        return few & ops.require(sizes <= self.view.num_columns, rule, sizes)
+        """[B]: the drops whose groups can share the array. See ``ops.require``."""
+        view = self.view
+        rows_name, columns_name = view.names
+        max_groups = math.isqrt(view.num_rows)
+        rule = (
+            f"groups that share a slot must number at most {max_groups} "
+            f"(the root of {rows_name}={view.num_rows})"
+        )
+        are_few = ops.require(num_groups <= max_groups, rule, num_groups)
+        largest = ops.max(ops.count(companions(groups)), -1)
+        rule = f"a group must have at most {columns_name}={view.num_columns} users"
+        return are_few & ops.require(largest <= view.num_columns, rule, largest)
 
-    def _partition(self, groups: Tensor, angles: Tensor) -> tuple[Tensor, Tensor]:
-        total = self.view.num_rows
-        members = subarrays.membership(groups, min(math.isqrt(total), groups.shape[1]))
-        return subarrays.bands(SOLVERS[self.solver], members, angles, total)
+    def _partition(self, groups: Tensor, angles: Tensor) -> subarrays.RowBands:
+        num_rows = self.view.num_rows
+        members = subarrays.membership(groups, min(math.isqrt(num_rows), groups.shape[1]))
+        return subarrays.bands(SOLVERS[self.solver], members, angles, num_rows)

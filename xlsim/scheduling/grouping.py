@@ -1,13 +1,13 @@
-"""Groups of users: given by the caller, or found by the paper's Algorithm 1."""
+"""Groups of users as tensors of labels and masks, and the users' order by elevation."""
 
 import math
-from typing import Any
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from xlsim.core import ops, tensors
 from xlsim.core.ops import Tensor
 from xlsim.geometry.angles import coordinates, length
+
+_NUDGE = 1e-9  # radians: far above rounding, and far below anything that an array resolves
 
 
 def given_groups(
@@ -18,13 +18,17 @@ def given_groups(
     A user that is not ``served`` gets -1, and its label does not count.
     """
     labels = tensors.per_user(name, labels, like)
-    whole = ops.is_finite(labels) & (labels >= 0) & (labels == ops.floor(labels))
-    valid = ops.require(whole, f"{name} must be integers of at least 0", labels)
-    labels = labels if served is None else ops.where(served, labels, math.inf)
-    first_of_its_group = ~ops.any(ops.same(labels) & ops.precedes(labels), -1)
-    smaller = labels[:, None, :] < labels[:, :, None]
-    groups = ops.count(smaller & first_of_its_group[:, None, :])
-    return groups if served is None else ops.where(served, groups, -1), valid
+    is_whole = ops.is_finite(labels) & (labels >= 0) & (labels == ops.floor(labels))
+    valid = ops.require(is_whole, f"{name} must be integers of at least 0", labels)
+    if served is not None:
+        labels = ops.where(served, labels, math.inf)
+    # A group's number is that of the different labels below its own.
+    is_first_of_group = ~ops.any(ops.same(labels) & ops.precedes(labels), -1)
+    is_lower = labels[:, None, :] < labels[:, :, None]
+    groups = ops.count(is_lower & is_first_of_group[:, None, :])
+    if served is not None:
+        groups = ops.where(served, groups, -1)
+    return groups, valid
 
 
 def companions(groups: Tensor) -> Tensor:
@@ -32,68 +36,48 @@ def companions(groups: Tensor) -> Tensor:
     return ops.same(groups) & ((groups >= 0)[..., None] | ops.eye(groups.shape[-1]))
 
 
-def untied(elevations: Tensor, positions: Tensor) -> Tensor:
+def sum_over_companions(values: Tensor, together: Tensor) -> Tensor:
+    """[B, U]: the sum of ``values`` [B, U] over the users that each is ``together`` with."""
+    return ops.sum(ops.keep(values[:, None, :], together), -1)
+
+
+def index_of(mask: Tensor) -> Tensor:
+    """The first index along the last axis at which ``mask`` holds, or 0 if it holds nowhere."""
+    return ops.argmin(ops.cast(~mask, "int32"), -1)
+
+
+def without_ties(elevations: Tensor, positions: Tensor) -> Tensor:
     """Elevations [B, U, rows], each user's moved by about a nanoradian that its place decides.
 
     Users at one height have equal elevations, and so may groups. Rounding, labels or the order of
-    the users would then decide who comes first. The terms are uneven so that no symmetry survives.
+    the users would then decide who comes first.
     """
-    (_, y, z), distance = coordinates(positions), length(positions)
+    _, y, z = coordinates(positions)
+    distance = length(positions)
+    # The factors are arbitrary. They are uneven so that no symmetry of the users survives.
     side = ops.ratio(y + 0.73 * z, distance)
-    return elevations + 1e-9 * (side + 0.37 * side * side + 0.11 * ops.log1p(distance))[..., None]
+    nudge = side + 0.37 * side * side + 0.11 * ops.log1p(distance)
+    return elevations + _NUDGE * nudge[..., None]
 
 
-def sort_angles(angles: Tensor) -> tuple[Tensor, Tensor]:
-    """Angles [B, U] in ascending order, and each user's place in that order."""
-    places = ops.ranks(angles)
-    is_at = places[:, None, :] == ops.arange(angles.shape[-1])[:, None]
-    return ops.sum(ops.keep(angles[:, None, :], is_at), -1), places
+class SortedAngles(NamedTuple):
+    """The users in the order of their angles.
 
-
-def greedy_groups(
-    angles: Tensor, threshold: float, max_groups: int, max_size: int, served: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
-    """Algorithm 1, for all drops at once.
-
-    Each step forms one group in every unfinished drop: the ungrouped user with the smallest gap to
-    the next one above, and up to ``max_size - 1`` closest others within the threshold. A drop that
-    uses up its groups starts again with twice the threshold. The loop ends if the angles are
-    finite and ``U <= max_groups * max_size``.
-
-    Args:
-        angles: [B, U] float64.
-        threshold: The first threshold, in the unit of the angles.
-        served: [B, U] bool. The others take no part.
-
-    Returns:
-        The groups [B, U] in the order of their forming, and the last threshold [B].
+    Attributes:
+        angles: [B, U], ascending.
+        places: [B, U]: each user's place in that order.
     """
-    num_users = angles.shape[-1]
-    angles, places = sort_angles(angles)
-    unplaced = 0 * places - 1
-    if served is not None:
-        is_at = places[:, None, :] == ops.arange(num_users)[:, None]
-        unplaced = -ops.count(is_at & served[:, None, :])
-    above = ops.convert(~np.tri(num_users, dtype=bool))
-    gaps = ops.where(above, angles[:, None, :] - angles[:, :, None], 1e9)
 
-    def form_group(groups: Tensor, label: Tensor, limit: Tensor) -> tuple[Tensor, ...]:
-        free = groups < 0
-        gap = ops.min(ops.where(free[:, None, :], gaps, 1e9), -1)
-        seed = ops.argmin(ops.where(free, gap, math.inf), -1)[:, None]
-        distance = ops.where(free, ops.abs(angles - ops.take_per_drop(angles, seed)), math.inf)
-        members = distance < limit
-        if num_users > max_size:
-            members &= ops.ranks(distance) < max_size
-        groups = ops.where(members, label, groups)
-        again = ops.any(groups < 0, -1, keepdims=True) & (label + 1 == max_groups)
-        return (
-            ops.where(again, unplaced, groups),
-            ops.where(again, 0, label + 1),
-            ops.where(again, 2 * limit, limit),
-        )
+    angles: Tensor
+    places: Tensor
 
-    column = (ops.shape(angles)[0], 1)
-    start = unplaced, ops.full(column, 0, "int32"), ops.full(column, threshold, "float64")
-    groups, _, limit = ops.while_loop(lambda groups, *_: ops.any(groups < 0), form_group, start)
-    return ops.take_per_drop(groups, places), limit[:, 0]
+    @classmethod
+    def of(cls, angles: Tensor) -> "SortedAngles":
+        places = ops.ranks(angles)
+        return cls(in_order(angles, places), places)
+
+
+def in_order(values: Tensor, places: Tensor) -> Tensor:
+    """``values`` [B, N], each moved to its own one of the ``places`` [B, N]."""
+    is_at = places[:, None, :] == ops.arange(values.shape[-1])[:, None]
+    return ops.sum(ops.keep(values[:, None, :], is_at), -1)

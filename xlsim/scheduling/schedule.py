@@ -7,7 +7,9 @@ from xlsim.core.ops import Tensor
 
 
 class Schedule(NamedTuple):
-    """Groups, slots and sub-arrays of a batch of drops. All are int32 unless stated.
+    """Who is served when, and by which rows of the array, in a batch of drops.
+
+    A ``Scheduler`` returns it, and a precoder takes it. All fields are int32 unless stated.
 
     Attributes:
         groups: [B, U]: each user's group, numbered from 0 without gaps; -1 if it is not served.
@@ -21,6 +23,13 @@ class Schedule(NamedTuple):
             groups were found in another way.
         by_azimuth: [B] bool: whether the "rows" above are columns of the array.
         valid: [B] bool: false where XLA, which cannot raise an error, met bad input.
+
+    Example:
+        >>> import xlsim
+        >>> scheduler = xlsim.ElevationScheduler(xlsim.URA(4, 9, "3 GHz"))
+        >>> schedule = scheduler([[[50, 0, -9], [50, 9, 9], [50, -9, 9]]], groups=[0, 1, 1])
+        >>> xlsim.to_numpy(schedule.first_row).tolist(), xlsim.to_numpy(schedule.num_rows).tolist()
+        ([[0, 3, 0]], [[3, 6, 0]])
     """
 
     groups: Tensor
@@ -41,15 +50,16 @@ class Schedule(NamedTuple):
 
 def single_slot(groups: Tensor, valid: Tensor) -> Schedule:
     """All users at once. The groups only tell the two kinds of interference apart."""
-    zero = 0 * groups[:, 0]
+    drops = ops.shape(groups)[0]
+    no_rows = ops.full((drops, 1), 0, "int32")
     return Schedule(
         groups=groups,
-        slots=ops.minimum(groups, 0),
+        slots=ops.minimum(groups, 0),  # an unserved user keeps its -1
         num_groups=ops.max(groups, -1) + 1,
-        num_slots=zero + 1,
-        first_row=zero[:, None],
-        num_rows=zero[:, None],
-        threshold=ops.cast(zero, "float64"),
-        by_azimuth=zero > 0,
+        num_slots=ops.full((drops,), 1, "int32"),
+        first_row=no_rows,
+        num_rows=no_rows,
+        threshold=ops.full((drops,), 0, "float64"),
+        by_azimuth=ops.full((drops,), False, "bool"),
         valid=valid,
     )

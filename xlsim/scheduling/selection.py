@@ -1,103 +1,50 @@
-"""The built-in selectors. Two of them add users one by one, and update the Gram inverse."""
+"""The built-in selectors."""
 
 import math
-from collections.abc import Callable
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
 import numpy as np
 
 from xlsim.core import ops
-from xlsim.core.nullspace import FLAG_BELOW
 from xlsim.core.ops import Tensor
 from xlsim.core.randomness import Draws, Key
 from xlsim.core.settings import Count, Number
 from xlsim.core.traits import Traits
 from xlsim.scheduling.selector import Selector
+from xlsim.scheduling.stepwise import Chosen, one_by_one
 
-_TIE = 2e-6  # scores that are closer count as equal
 _HIGHEST_SNR = 1e20  # keeps the scores finite at zero noise
 
 
-class Chosen(NamedTuple):
-    """The users chosen so far, in K places, and how each of the U users depends on them.
-
-    Attributes:
-        users: [B, K, U] float64: 1 where a user has a place.
-        real, imag: [B, K, U]: ``inv(G[S, S]) G[S, :]``, each user as a combination of them.
-        residual: [B, U]: the gain that a user has apart from them.
-        inverse: [B, K]: the diagonal of ``inv(G[S, S])``, the reciprocals of their ZF gains.
-        overlap: [B, U]: the most of a user's gain that the orthogonal part of one of them has.
-        score: [B]: what the last addition scored.
-    """
-
-    users: Tensor
-    real: Tensor
-    imag: Tensor
-    residual: Tensor
-    inverse: Tensor
-    overlap: Tensor
-    score: Tensor
-
-
-def one_by_one(h: Tensor, limit: int, scores: Callable[[Chosen, Tensor, Tensor], Tensor]) -> Tensor:
-    """[B, U] bool: add the user of the highest score until none is above zero.
-
-    ``scores(chosen, count, gain)`` gives [B, U]. A step costs O(K U), after one Gram matrix.
-    """
-    gram = ops.cast(ops.gram(h), "complex128")
-    gram_real, gram_imag = ops.materialise(ops.real(gram), ops.imag(gram))
-    gain, (batch, users, _) = ops.diagonal(gram_real), ops.shape(h)
-
-    def add(count: Tensor, _: Tensor, *fields: Tensor) -> tuple[Tensor, ...]:
-        now = Chosen(*fields)
-        is_open = (now.residual > FLAG_BELOW * gain) & (
-            ops.sum(now.users, (1, 2)) == ops.cast(count, "float64")
-        )[:, None]
-        (found,) = ops.materialise(ops.keep(scores(now, ops.cast(count, "float64"), gain), is_open))
-        best, top = ops.first_best(found, _TIE)[:, None], ops.max(found, -1)
-        is_new = ops.cast((ops.arange(users) == best) & (top > 0)[:, None], "float64")
-        here = ops.cast(ops.arange(limit) == count, "float64")[:, None]
-
-        # The new user's row of the Gram matrix, less what the chosen explain of it.
-        x, y = (ops.take_per_drop(part, best) for part in (gram_real, gram_imag))
-        p, q = ops.materialise(*(ops.sum(now.users * part, -1, keepdims=True) for part in (x, y)))
-        x = x - ops.sum(p * now.real - q * now.imag, 1, keepdims=True)
-        y = y - ops.sum(p * now.imag + q * now.real, 1, keepdims=True)
-        weight = ops.ratio(1.0, ops.sum(is_new * now.residual, -1))[:, None, None]
-        a, b = (ops.sum(part * is_new[:, None], -1, keepdims=True) for part in now[1:3])
-        a, b, x, y, weight = ops.materialise(a - here, b, x, y, weight)
-        taken = (weight * (x * x + y * y))[:, 0]
-        after = Chosen(
-            now.users + here * is_new[:, None],
-            now.real - weight * (a * x - b * y),
-            now.imag - weight * (a * y + b * x),
-            now.residual - taken,
-            now.inverse + (weight * (a * a + b * b))[..., 0],
-            ops.maximum(now.overlap, taken),
-            top,
-        )
-        return count + 1, ops.any(top > 0), *after
-
-    table = ops.full((batch, limit, users), 0, "float64")
-    start = Chosen(table, table, table, gain, table[:, :, 0], 0 * gain, table[:, 0, 0])
-    state = ops.convert(0, "int32"), ops.convert(True), *start
-    found = ops.while_loop(lambda count, goes_on, *_: goes_on & (count < limit), add, state, limit)
-    return ops.sum(found[2], 1) > 0
-
-
-def _snr(noise: Tensor, gain: Tensor) -> Tensor:
-    """[B, U]: the transmit power over the noise."""
-    return ops.ratio(1.0, ops.maximum(noise, gain / _HIGHEST_SNR))
+def _power_over_noise(noise: Tensor, gains: Tensor) -> Tensor:
+    """[B, U]: the whole transmit power over each user's noise."""
+    return ops.ratio(1.0, ops.maximum(noise, gains / _HIGHEST_SNR))
 
 
 class GreedySelection(Selector):
     """Adds the user that raises ZF's weighted sum rate most, for as long as one does.
 
-    The rate is that of equal powers: ``sum_u w[u] log(1 + snr[u] / (K inv(G)[u, u]))`` for K users
-    with the Gram matrix G. Any precoder may follow, but it is ZF that the choice suits.
+    For K users with the Gram matrix G, the weights w, the noise N and the transmit power P, that is
+
+        sum_u w[u] log(1 + P / (K N[u] inv(G)[u, u]))
+
+    which supposes equal powers. Any precoder may follow, but it is ZF that the choice suits.
 
     Args:
         max_users: The most at once. None: what precoder and scheduler can serve.
+
+    Call:
+        As for ``Selector``.
+
+    Reference:
+        G. Dimic and N. D. Sidiropoulos, "On downlink beamforming with greedy user selection", IEEE
+        Trans. Signal Process. 53(10), 2005.
+
+    Example:
+        >>> import xlsim
+        >>> h = [[[2, 0], [1.5, 0.1], [0, 1]]]  # the second user is hidden behind the first
+        >>> xlsim.to_numpy(xlsim.GreedySelection()(h)).tolist()
+        [[True, False, True]]
     """
 
     traits = Traits(rows_independent=True, basis_independent=True, pose_independent=True)
@@ -106,30 +53,48 @@ class GreedySelection(Selector):
         def rate(sinr: Tensor) -> Tensor:
             return ops.cast(ops.log1p(ops.cast(sinr, self.real_dtype)), "float64")
 
-        def scores(now: Chosen, count: Tensor, gain: Tensor) -> Tensor:
-            snr = _snr(noise, gain) / (count + 1)
-            held = ops.materialise(
-                *(ops.sum(now.users * x[:, None], -1)[..., None] for x in (snr, weights))
+        def sum_rate_with_each(chosen: Chosen, count: Tensor, gains: Tensor) -> Tensor:
+            snr = _power_over_noise(noise, gains) / (count + 1)
+            chosen_snr, chosen_weights = ops.materialise(
+                chosen.at_places(snr), chosen.at_places(weights)
             )
-            cost = (now.real * now.real + now.imag * now.imag) * ops.ratio(1.0, now.residual)[
-                :, None
-            ]
-            theirs = held[1] * rate(ops.ratio(held[0], now.inverse[..., None] + cost))
-            total = ops.sum(theirs, 1) + weights * rate(snr * now.residual)
-            return ops.keep(total, (weights > 0) & (total > now.score[:, None]))
+            # [B, K, U]: if user u joins, the cost at place k grows by |C[k, u]|^2 / residual[u].
+            coefficients = chosen.real * chosen.real + chosen.imag * chosen.imag
+            added_cost = coefficients * ops.ratio(1.0, chosen.residual)[:, None]
+            chosen_sinr = ops.ratio(chosen_snr, chosen.cost[..., None] + added_cost)
+            own_rate = weights * rate(snr * chosen.residual)
+            sum_rate = ops.sum(chosen_weights * rate(chosen_sinr), 1) + own_rate
+            return ops.keep(sum_rate, (weights > 0) & (sum_rate > chosen.score[:, None]))
 
-        return one_by_one(h, limit, scores)
+        return one_by_one(h, limit, sum_rate_with_each)
 
 
 class SemiOrthogonalSelection(Selector):
-    """The semi-orthogonal user selection of Yoo and Goldsmith (IEEE JSAC, 2006).
+    """Adds the best user apart from those chosen, and rules out all that lean towards it.
 
-    It adds the user with the best weighted rate apart from those chosen, at an equal share of the
-    power. Then it rules out all whose channels lean towards that user's orthogonal part.
+    Let r[u] be the part of a user's channel that is orthogonal to the chosen users. With the
+    weights w, the noise N and an equal share p of the power, it adds the user n with the highest
+
+        w[n] log(1 + p |r[n]|^2 / N[n])
+
+    and then rules out each user u with ``|h[u] r[n]^H| >= max_correlation |h[u]| |r[n]|``.
 
     Args:
         max_users: The most at once. None: what precoder and scheduler can serve.
-        max_correlation: Their alpha: the cosine from which on a user is ruled out.
+        max_correlation: The reference's alpha.
+
+    Call:
+        As for ``Selector``.
+
+    Reference:
+        T. Yoo and A. Goldsmith, "On the optimality of multiantenna broadcast scheduling using
+        zero-forcing beamforming", IEEE J. Sel. Areas Commun. 24(3), 2006.
+
+    Example:
+        >>> import xlsim
+        >>> h = [[[2, 0], [1, 1], [0.1, 1]]]  # the second user is at 45 degrees to the first
+        >>> xlsim.to_numpy(xlsim.SemiOrthogonalSelection()(h)).tolist()
+        [[True, False, True]]
     """
 
     traits = Traits(rows_independent=True, basis_independent=True, pose_independent=True)
@@ -144,15 +109,15 @@ class SemiOrthogonalSelection(Selector):
         self.max_correlation = max_correlation
 
     def select(self, h: Tensor, weights: Tensor, noise: Tensor, limit: int) -> Tensor:  # type: ignore[override]
-        def scores(now: Chosen, _: Tensor, gain: Tensor) -> Tensor:
-            share = (
-                _snr(noise, gain)
-                / ops.cast(ops.minimum(ops.count(weights > 0), limit), "float64")[:, None]
-            )
-            is_apart = now.overlap < self.max_correlation**2 * gain
-            return ops.keep(weights * ops.log1p(share * now.residual), is_apart & (weights > 0))
+        is_waiting = weights > 0
+        num_sharing = ops.cast(ops.minimum(ops.count(is_waiting), limit), "float64")[:, None]
 
-        return one_by_one(h, limit, scores)
+        def rate_apart(chosen: Chosen, _count: Tensor, gains: Tensor) -> Tensor:
+            snr = _power_over_noise(noise, gains) / num_sharing
+            is_apart = chosen.overlap < self.max_correlation**2 * gains
+            return ops.keep(weights * ops.log1p(snr * chosen.residual), is_apart & is_waiting)
+
+        return one_by_one(h, limit, rate_apart)
 
 
 class RoundRobinSelection(Selector):

@@ -1,4 +1,4 @@
-"""The base class of all selectors: whom to serve."""
+"""Whom to serve: the base class of all selectors, and the set of users that one chooses."""
 
 import math
 from typing import Any, NamedTuple
@@ -7,16 +7,38 @@ from xlsim.core import ops, tensors
 from xlsim.core.ops import Tensor
 from xlsim.core.part import RandomPart
 from xlsim.core.settings import Count
+from xlsim.core.units import PAPER_NOISE_POWER
+from xlsim.scheduling.grouping import index_of
 
 
 class Selector(RandomPart):
-    """Chooses the users that are served, from their channels. A subclass writes ``select``.
+    """The base class of selectors, which choose the users that are served, from their channels.
+
+    A subclass writes ``select``. The users that it leaves out get no power and no null.
 
     Args:
         max_users: The most at once. A ``Downlink`` lowers it to what its other parts can serve.
+
+    Call:
+        h: [B, U, M] complex.
+        weights: [B, U] or [U]: how much each user's rate counts. A user with 0 is not served.
+        noise_power, tx_power: One value or [B], in the same linear unit.
+
+    Returns:
+        [B, U] bool: who is served.
+
+    Example:
+        >>> import xlsim
+        >>> class Strongest(xlsim.Selector):
+        ...     def select(self, h):
+        ...         gains = (abs(xlsim.to_numpy(h)) ** 2).sum(axis=2)
+        ...         return gains == gains.max(axis=1, keepdims=True)
+        >>> xlsim.to_numpy(Strongest()([[[1, 0], [0, 2]]])).tolist()
+        [[False, True]]
     """
 
-    method, stream = "select", "selector "
+    method = "select"
+    stream = "selector "
 
     def __init__(self, max_users: Count | None = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -32,16 +54,15 @@ class Selector(RandomPart):
         raise NotImplementedError(f"{type(self).__name__} must define select(self, h)")
 
     def call(
-        self, h: Any, weights: Any = None, noise_power: Any = 0.01, tx_power: Any = 1.0
+        self, h: Any, weights: Any = None, noise_power: Any = PAPER_NOISE_POWER, tx_power: Any = 1.0
     ) -> Tensor:
-        """[B, U] bool, for ``h`` [B, U, M], ``weights`` [B, U], and powers as for a precoder."""
+        """[B, U] bool. The class describes the arguments."""
         h = tensors.as_channel(h, self.complex_dtype)
-        powers = (
-            tensors.per_drop(*x, h) for x in (("noise_power", noise_power), ("tx_power", tx_power))
-        )
-        weights, valid = checked_weights(weights, h)
-        served, fits = self.choose(h, weights, ops.ratio(*powers), self.limit(h.shape[1]))
-        return served & (valid & fits)[:, None]
+        weights, are_weights_valid = checked_weights(weights, h)
+        noise_power = tensors.per_drop("noise_power", noise_power, h)
+        noise = ops.ratio(noise_power, tensors.per_drop("tx_power", tx_power, h))
+        served, is_choice_valid = self.choose(h, weights, noise, self.limit(h.shape[1]))
+        return served & (are_weights_valid & is_choice_valid)[:, None]
 
     def limit(self, capacity: float) -> int:
         """The most users that it serves where there is room for so many."""
@@ -56,22 +77,32 @@ class Selector(RandomPart):
         positions: Tensor | None = None,
         first_drop: Any = None,
     ) -> tuple[Tensor, Tensor]:
-        """The checked result of ``select``, and the drops [B] in which it keeps the limit."""
-        known = {"weights": weights, "noise": noise + 0 * weights, "limit": limit}
-        known |= {"positions": positions, "draws": self._draws(ops.shape(h)[0], first_drop)}
-        result = f"the result of {type(self).__name__}.select"
-        served = self._invoke(self.select, ops.stop_gradient(h), **known)
-        served = tensors.per_user(result, served, h)
-        valid = ops.require(
-            (served == 0) | (served == 1), f"{result} must be true or false", served
+        """The result [B, U] of ``select``, and the drops [B] in which it passes the checks.
+
+        The arguments are as for ``select``, but ``noise`` may also be [B, 1].
+        """
+        choice = self._invoke(
+            self.select,
+            ops.stop_gradient(h),
+            weights=weights,
+            noise=ops.broadcast_to(ops.convert(noise, "float64"), ops.shape(weights)),
+            limit=limit,
+            positions=positions,
+            draws=self._draws(ops.shape(h)[0], first_drop),
         )
-        served = (served > 0) & (weights > 0)
-        rule = f"{result} must have at most limit={limit} users"
-        return served, valid & ops.require(ops.count(served) <= limit, rule, ops.count(served))
+        description = f"the result of {type(self).__name__}.select"
+        choice = tensors.per_user(description, choice, h)
+        rule = f"{description} must be true or false"
+        valid = ops.require((choice == 0) | (choice == 1), rule, choice)
+
+        served = (choice > 0) & (weights > 0)
+        num_served = ops.count(served)
+        rule = f"{description} must have at most limit={limit} users"
+        return served, valid & ops.require(num_served <= limit, rule, num_served)
 
 
 def checked_weights(weights: Any, h: Tensor) -> tuple[Tensor, Tensor]:
-    """[B, U] float64 with a largest of 1, and the valid drops. None is 1 for all."""
+    """[B, U] float64 with a largest of 1, and the valid drops [B]. None is 1 for all."""
     weights = tensors.per_user("weights", [1.0] * h.shape[1] if weights is None else weights, h)
     valid = tensors.require_power("weights", weights)
     return ops.stop_gradient(ops.ratio(weights, ops.max(weights, -1, keepdims=True))), valid
@@ -79,6 +110,8 @@ def checked_weights(weights: Any, h: Tensor) -> tuple[Tensor, Tensor]:
 
 class Subset(NamedTuple):
     """Some users, gathered into K places. Others fill the places that are left.
+
+    The number of chosen users differs from drop to drop, but compiled code needs fixed shapes.
 
     Attributes:
         is_in: [B, U] bool.
@@ -92,11 +125,11 @@ class Subset(NamedTuple):
 
     @classmethod
     def of(cls, is_in: Tensor, size: int) -> "Subset":
-        """The users keep their order."""
-        before = ops.cumsum(ops.cast(is_in, "int32"), -1)
-        others = ops.count(is_in)[:, None] + ops.arange(is_in.shape[1]) - before
-        places = ops.where(is_in, before - 1, others)
-        users = ops.argmin(ops.cast(places[:, None, :] != ops.arange(size)[:, None], "int32"), -1)
+        """The users that are in come first, in their order, and then the others, in theirs."""
+        in_so_far = ops.cumsum(ops.cast(is_in, "int32"), -1)  # with the user itself
+        out_before = ops.arange(is_in.shape[1]) - in_so_far
+        places = ops.where(is_in, in_so_far - 1, ops.count(is_in)[:, None] + out_before)
+        users = index_of(places[:, None, :] == ops.arange(size)[:, None])
         return cls(is_in, users, ops.minimum(places, size - 1))
 
     def gather(self, x: Tensor | None) -> Tensor | None:
@@ -105,13 +138,10 @@ class Subset(NamedTuple):
 
     def scatter(self, x: Tensor, axis: int = 1, fill: Any = None) -> Tensor:
         """Undo ``gather`` along an axis. The users that are not in get zero, or ``fill``."""
-        shape = [
-            size if i == axis else 1 for i, size in enumerate([self.is_in.shape[1]] * len(x.shape))
-        ]
-        is_in, x = (
-            ops.reshape(self.is_in, (-1, *shape[1:])),
-            ops.take_per_drop(x, self.places, axis),
-        )
+        mask_shape = [-1] + [1] * (len(x.shape) - 1)
+        mask_shape[axis] = self.is_in.shape[1]
+        is_in = ops.reshape(self.is_in, mask_shape)
+        by_user = ops.take_per_drop(x, self.places, axis)
         if ops.dtype(x) == "bool":
-            return x & is_in
-        return ops.keep(x, is_in) if fill is None else ops.where(is_in, x, fill)
+            return by_user & is_in
+        return ops.keep(by_user, is_in) if fill is None else ops.where(is_in, by_user, fill)

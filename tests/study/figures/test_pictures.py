@@ -9,7 +9,7 @@ from tests import witness
 from tests.support import SMALL, at, channels, db, drops, values
 from xlsim.study.cli import main
 from xlsim.study.config import schema
-from xlsim.study.figures import CONFIGS, _fits, robustness
+from xlsim.study.figures import CONFIGS, _fits, _timing, robustness
 
 SIZES = ["array.num_horizontal=16", "array.num_vertical=12", "users.num_users=6"]
 TWO = "schemes={zf: {precoder: zf}, szf: {precoder: szf, rank: 2}}"
@@ -77,6 +77,32 @@ def test_complexity_has_a_time_for_each_size_and_scheme(tmp_path):
     summary = draw("complexity", tmp_path, schemes, "sides=[6, 8]", "trials=1")
     assert summary.num_elements.tolist() == [36, 36, 64, 64]
     assert (summary.microseconds > 0).all()
+
+
+def test_the_time_of_a_scheme_includes_its_selector_and_power_rule():
+    seen = []
+
+    class FirstTwo(xlsim.Selector):
+        def select(self, h):
+            seen.append("selector")
+            return np.broadcast_to(np.arange(h.shape[1]) < 2, h.shape[:2])
+
+    class Halves(xlsim.PowerRule):
+        def allocate(self, gains):
+            seen.append("power rule")
+            return np.ones(gains.shape[:2])
+
+    scheme = {"precoder": "tzf", "selector": FirstTwo(), "power": Halves()}
+    config = {"array": SMALL, "users": {"num_users": 4}, "schemes": {"own": scheme}}
+    with pytest.warns(UserWarning, match="own was timed without compiling"):
+        _timing.precoder_seconds(schema.load(schema.Scenario, config), rounds=3)
+    assert seen[-6:] == ["selector", "power rule"] * 3
+
+
+def test_schedule_leaves_out_users_who_are_not_served(tmp_path):
+    scheme = "{precoder: mzf, grouping: greedy, selector: {model: round_robin, max_users: 2}}"
+    users = draw("schedule", tmp_path, f"schemes={{two: {scheme}}}")
+    assert len(users) == 2 and (users.rate > 0).all()
 
 
 def test_estimation_has_least_squares_on_its_closed_form(tmp_path):

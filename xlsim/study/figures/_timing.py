@@ -6,24 +6,27 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-import xlsim
+from xlsim.core.checks import warn
 from xlsim.study.config.schema import Scenario
 from xlsim.study.inputs.drops import generated
 from xlsim.study.run.plan import BATCH_ENTRIES
 
+_WARM_UP_ROUNDS = 2
+_MAX_BATCH_SIZE = 200
+
 
 def side_by_side(calls: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
-    """Return each call's median seconds. They take turns, after two rounds that warm them up."""
+    """Return each call's median seconds. They take turns, after some rounds that warm them up."""
     from xlsim.core import ops
 
     seconds: dict[str, list[float]] = {name: [] for name in calls}
-    for _ in range(2 + rounds):
+    for _ in range(_WARM_UP_ROUNDS + rounds):
         for name, call in calls.items():
             started = time.perf_counter()
             call()
             ops.synchronise()
             seconds[name].append(time.perf_counter() - started)
-    return {name: statistics.median(times[2:]) for name, times in seconds.items()}
+    return {name: statistics.median(times[_WARM_UP_ROUNDS:]) for name, times in seconds.items()}
 
 
 def usable_form(beams: Any) -> Any:
@@ -34,30 +37,54 @@ def usable_form(beams: Any) -> Any:
 
 
 def precoder_seconds(scenario: Scenario, rounds: int) -> dict[str, float]:
-    """Return each scheme's compiled time per drop from the channel to beams, with all its parts."""
-    from xlsim.chain.observe import observe
-    from xlsim.estimation.base import exact
+    """Return the time per drop of all parts of each scheme, from the channel to the powers."""
+    from xlsim.core.compiling import CompiledIfSafe
 
     models = {name: scenario.downlink(scheme) for name, scheme in scenario.schemes.items()}
-    entries = generated(scenario, 1)[0].shape[1] * scenario.geometry.num_elements
-    batch_size = min(max(1, BATCH_ENTRIES // entries), 200)
+    num_users = generated(scenario, 1)[0].shape[1]
+    batch_size = BATCH_ENTRIES // (num_users * scenario.geometry.num_elements)
+    batch_size = min(max(batch_size, 1), _MAX_BATCH_SIZE)
     positions, clusters = generated(scenario, batch_size)
     h = scenario.channel.build()(positions)
 
-    def design(layers: list[Any], h: Any, positions: Any, groups: Any) -> Any:
-        precoder, scheduler, *estimators = layers
-        known = observe(estimators, exact(h, positions), 0, scenario.geometry, scenario.noise)
-        schedule = scheduler and scheduler(known.positions, groups=groups)
-        return usable_form(precoder.beams(*known[:2], schedule, scenario.noise, scenario.tx_power))
+    functions, calls = {}, {}
+    for name, model in models.items():
+        groups = clusters if scenario.schemes[name].grouping == "clusters" else None
+        _decide(model, h, positions, groups)  # eagerly first, where bad input gets its error
+        parts = [*model.estimators, *model.scheme.layers()]
+        functions[name] = CompiledIfSafe(partial(_decide, model), parts)
+        calls[name] = partial(functions[name], h, positions, groups)
+    seconds = side_by_side(calls, rounds)
+    for name, function in functions.items():
+        if not function.is_compiled:
+            warn(
+                f"scheme {name} was timed without compiling, which is slower; a part of your own "
+                "is compiled if it declares Traits(rows_independent=True)"
+            )
+    return {name: batch_seconds / batch_size for name, batch_seconds in seconds.items()}
 
-    calls = {}
-    for name, scheme in scenario.schemes.items():
-        layers = [models[name].precoder, models[name].scheduler]
-        layers += [part.build() for part in scheme.estimators]
-        arguments = h, positions, clusters if scheme.grouping == "clusters" else None
-        function: Callable[..., Any] = partial(design, layers)
-        function(*arguments)  # eagerly first, where bad input gets its error
-        if all(layer is None or layer.compilable for layer in layers):
-            function = xlsim.compile(function)
-        calls[name] = partial(function, *arguments)
-    return {name: seconds / batch_size for name, seconds in side_by_side(calls, rounds).items()}
+
+def _decide(model: Any, h: Any, positions: Any, groups: Any) -> list[Any]:
+    """Run the steps of the chain that a base station runs, and return all that it then needs.
+
+    The steps after them, which find what the users receive, are the simulator's work alone.
+    """
+    from xlsim.chain import assign
+    from xlsim.chain.design import design
+    from xlsim.chain.observe import observe
+    from xlsim.core import tensors
+    from xlsim.estimation.base import exact
+
+    scheme, budget, first_drop = model.scheme, model.budget(h), 0
+    noise_power = budget.noise_power[:, 0]
+    belief = observe(model.estimators, exact(h, positions), first_drop, model.array, noise_power)
+    served, selection = None, []
+    if scheme.selector is not None:
+        chosen, _ = assign.select(scheme, belief, budget, None, groups is not None, first_drop)
+        if groups is not None:
+            groups = chosen.gather(tensors.per_user("groups", groups, h))
+        belief = belief.of_users(chosen.gather)
+        served, selection = chosen.gather(chosen.is_in), [chosen.is_in]
+    schedule = assign.schedule(scheme, belief, groups, served, first_drop)
+    plan = design(scheme, belief, schedule, budget, groups=groups, served=served)
+    return [usable_form(plan.beams), plan.power, *selection]

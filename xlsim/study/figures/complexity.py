@@ -10,11 +10,11 @@ from tqdm import tqdm
 from xlsim.core.settings import Count, Each, Integer
 from xlsim.study.config.schema import Scenario
 from xlsim.study.figures import Request, _timing
-from xlsim.study.results import style, tables
+from xlsim.study.results import plots, style, tables
 
 
 @dataclass(kw_only=True)
-class Config(Scenario):
+class ComplexityConfig(Scenario):
     """The keys of configs/complexity.yaml. A trial is one timed batch."""
 
     sides: Annotated[list[int], Each(Integer())]
@@ -22,7 +22,7 @@ class Config(Scenario):
 
 
 def run(request: Request) -> None:
-    config = request.load(Config)
+    config = request.load(ComplexityConfig)
     with request.output(config) as folder:
         rows = []
         for side in tqdm(config.sides, "complexity", unit="size", disable=None):
@@ -32,21 +32,20 @@ def run(request: Request) -> None:
         summary = pd.DataFrame(rows, columns=["num_elements", "scheme", "microseconds"])
         tables.write_csv(summary, folder / "summary.csv")
     wide = summary.pivot_table("microseconds", "num_elements", "scheme", sort=False)
-    print("Microseconds per drop, from the channel to the beams")
+    print("Microseconds per drop, from the channel to the beams and powers")
     tables.show(wide.round().astype(int).reset_index())
 
 
 def plot(folder: Path) -> None:
     summary = tables.read_csv(folder / "summary.csv")
     with style.figure(folder / "complexity", size=(3.5, 3.2)) as axes:
-        for index, (name, rows) in enumerate(summary.groupby("scheme", sort=False)):
-            line = style.line(index) | {"label": style.plain(name)}
-            axes.loglog(rows.num_elements, rows.microseconds, **line)
+        plots.curves(axes, summary, "num_elements", "microseconds")
+        axes.set(xscale="log", yscale="log")
+        axes.set(xlabel="Elements $M$", ylabel="Time to compute the beams (µs per drop)")
+        axes.set_ylim(axes.get_ylim())  # the guides may leave the picture
         # Guides through the first scheme's first point, for the growth that the paper counts with.
         sizes, start = summary.num_elements.drop_duplicates(), summary.iloc[0]
-        axes.set_ylim(axes.get_ylim())
-        for power, label in ((1, r"$\propto M$"), (3, r"$\propto M^3$")):
+        for power, label, dashes in ((1, r"$\propto M$", (6, 2)), (3, r"$\propto M^3$", (2, 2))):
             guide = start.microseconds * (sizes / start.num_elements) ** power
-            axes.plot(sizes, guide, color="0.6", linewidth=0.6, dashes=(6 // power, 2), label=label)
-        axes.set(xlabel="Elements $M$", ylabel="Time to compute the beams (µs per drop)")
+            axes.plot(sizes, guide, color="0.6", linewidth=0.6, dashes=dashes, label=label)
         style.legend(axes)

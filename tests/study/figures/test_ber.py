@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 from xlsim.study.cli import main
+from xlsim.study.figures import ber
 from xlsim.study.results import tables
 
 pytest.importorskip("sionna")
@@ -25,6 +26,13 @@ def test_one_user_meets_the_closed_form_and_gains_from_the_code(tmp_path):
     assert (uncoded.ber_high < 1.2 * uncoded.ber + 0.01).all()
     assert coded[coded.ebno_db == -6].ber.max() < uncoded.ber.min() / 5
     assert all((tmp_path / "ber" / f"ber.{kind}").stat().st_size for kind in ("png", "pdf"))
+
+
+def test_users_who_are_not_served_do_not_count_as_errors():
+    served = np.array([[True, False, False], [True, True, False]])
+    rates = np.where(served, [[0.03], [0.06]], 0.5)
+    results = {"ser": rates, "bler": rates, "ber": rates, "served": served, "flagged": ~served}
+    assert ber._summarise(results)["ber"] == pytest.approx(0.05)
 
 
 @pytest.mark.parametrize(

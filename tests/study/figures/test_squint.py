@@ -34,6 +34,14 @@ def test_the_carriers_beams_lose_what_numpy_says(tmp_path):
     assert (tmp_path / "squint" / "squint.pdf").stat().st_size
 
 
+def test_the_median_counts_only_served_users(tmp_path):
+    small = ["array.num_horizontal=4", "array.num_vertical=2", "users.num_users=4"]
+    one = "schemes={a: {precoder: zf, selector: {model: round_robin, max_users: 1}}}"
+    assert figure(tmp_path, *small, one, "num_subcarriers=1", "subband_sizes=[1]") == 0
+    summary = tables.read_csv(tmp_path / "squint" / "summary.csv")
+    assert_allclose(summary.median_sinr_db, 10 * np.log10(8 / 0.01), atol=0.01)
+
+
 @pytest.mark.parametrize(
     ("setting", "message"),
     [

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,14 +15,14 @@ from xlsim.core.units import BANDWIDTH
 from xlsim.study.config.keys import BadKeyError
 from xlsim.study.config.schema import Scenario
 from xlsim.study.figures import Request
-from xlsim.study.results import statistics, style, tables
+from xlsim.study.results import plots, statistics, style, tables
 from xlsim.study.run.plan import num_scatterers
 
 MAX_ENTRIES = 200_000_000  # of one drop's channel, which is held several times over
 
 
 @dataclass(kw_only=True)
-class Config(Scenario):
+class SquintConfig(Scenario):
     """The keys of configs/squint.yaml. Power and noise are those of one subcarrier."""
 
     band: Annotated[float, BANDWIDTH]
@@ -53,28 +53,35 @@ class Config(Scenario):
             )
 
 
+class _BandScore(NamedTuple):
+    """A drop's `sinr` [subcarriers, users], NaN for a user who is not served, and mean sum rate."""
+
+    sinr: np.ndarray
+    sum_rate: float
+
+
 def run(request: Request) -> None:
-    config = request.load(Config)
+    config = request.load(SquintConfig)
     spacing = config.band / config.num_subcarriers
     offsets = (np.arange(config.num_subcarriers) - config.num_subcarriers // 2) * spacing
     with request.output(config) as folder:
         drops = list(tqdm(_simulate(config), "squint", config.trials, unit="drop", disable=None))
         rows, spectra = [], []
         for name, size in drops[0]:
-            sinr = np.stack([drop[name, size] for drop in drops])  # [drops, users, subcarriers]
+            sinr = np.stack([drop[name, size].sinr for drop in drops])
+            sum_rates = np.array([drop[name, size].sum_rate for drop in drops])
             case = {"scheme": name, "subband_size": size, "subband_width": size * spacing}
-            rows.append(case | _summarise(sinr))
-            medians = statistics.to_db(np.median(sinr, axis=(0, 1)))
-            spectrum = {"offset": offsets, "median_sinr_db": medians}
-            spectra.append(pd.DataFrame(case | spectrum))
-        summary = pd.DataFrame(rows).assign(trials=config.trials)
+            rows.append({**case, **_summarise(sinr, sum_rates), "trials": config.trials})
+            medians = statistics.to_db(np.nanmedian(sinr, axis=(0, 2)))
+            spectra.append(pd.DataFrame({**case, "offset": offsets, "median_sinr_db": medians}))
+        summary = pd.DataFrame(rows)
         tables.write_csv(summary, folder / "summary.csv")
-        tables.write_csv(pd.concat(spectra), folder / "spectrum.csv")
+        tables.write_csv(spectra, folder / "spectrum.csv")
     tables.show(summary[["scheme", "subband_size", "median_sinr_db", "mean_sum_rate"]])
 
 
-def _simulate(config: Config) -> Iterator[dict[tuple[str, int], np.ndarray]]:
-    """Yield, drop by drop, the SINR [users, subcarriers] of each scheme and sub-band size."""
+def _simulate(config: SquintConfig) -> Iterator[dict[tuple[str, int], _BandScore]]:
+    """Yield, drop by drop, the score of each scheme and sub-band size."""
     from xlsim.link.seam import phy
 
     num_users, count = config.users.get("num_users"), config.num_subcarriers
@@ -90,49 +97,58 @@ def _simulate(config: Config) -> Iterator[dict[tuple[str, int], np.ndarray]]:
         for size in sorted({*config.subband_sizes, count})
     }
     for _ in range(config.trials):
-        h, results = generate(1), {}
+        h = generate(1)
+        scores = {}
         for (name, size), block in blocks.items():
             groups = model.clusters if config.schemes[name].grouping == "clusters" else None
-            effective = xlsim.to_numpy(block(h, positions=model.positions, groups=groups))
-            results[name, size] = _sinr(effective[0, :, 0, 0, :, 0], config.noise)
-        yield results
+            effective = block(h, positions=model.positions, groups=groups)
+            scores[name, size] = _score(effective, config.noise)
+        yield scores
 
 
-def _sinr(effective: np.ndarray, noise_power: float) -> np.ndarray:
-    """[users, streams, subcarriers] to [users, subcarriers]."""
-    power = np.abs(effective.astype(complex)) ** 2
-    own = np.eye(len(power))[..., None]
-    disturbance = (power * (1 - own)).sum(axis=1) + noise_power
-    return (power * own).sum(axis=1) / np.maximum(disturbance, 1e-200)
+def _score(effective: Any, noise_power: float) -> _BandScore:
+    """Score one drop's effective channel, as `PrecodedChannel` gives it, with the powers in it."""
+    from xlsim.chain.score import score_alone
+    from xlsim.core import ops
+
+    # Sionna's axes of length 1 go, and each subcarrier becomes a row of the batch.
+    num_users, num_subcarriers = effective.shape[1], effective.shape[-1]
+    coupling = xlsim.to_numpy(effective).reshape(num_users, num_users, num_subcarriers)
+    coupling = np.moveaxis(coupling, -1, 0)
+    ones = ops.full((num_subcarriers, num_users), 1, "float64")
+    out = score_alone(
+        ops.convert(coupling),
+        power=ones,
+        groups=ops.full((num_subcarriers, num_users), 0, "int32"),
+        noise_power=ops.full((num_subcarriers, 1), noise_power, "float64"),
+        time_share=ones,
+    )
+    has_beam = coupling.any(axis=1)
+    sinr = np.where(has_beam, xlsim.to_numpy(out["sinr"]), np.nan)
+    return _BandScore(sinr, float(xlsim.to_numpy(out["sum_rate"]).mean()))
 
 
-def _summarise(sinr: np.ndarray) -> dict[str, float]:
-    """Return the estimates of a study's summary, with their limits, over the whole band."""
+def _summarise(sinr: np.ndarray, sum_rates: np.ndarray) -> dict[str, float]:
+    """Return the estimates of a study's summary, from `sinr` [drops, subcarriers, users]."""
+    num_served = np.isfinite(sinr).sum(axis=2).mean()
     estimates = {
         "median_sinr_db": statistics.median_db(sinr.reshape(len(sinr), -1)),
-        "mean_sum_rate": statistics.mean_sum(np.log2(1 + sinr).sum(1).mean(1), sinr.shape[1]),
+        "mean_sum_rate": statistics.mean_sum(sum_rates, max(num_served, 1)),
     }
     return statistics.columns(estimates)
 
 
 def plot(folder: Path) -> None:
     summary = tables.read_csv(folder / "summary.csv")
+    summary["mhz"] = summary.subband_width / 1e6
     spectrum = tables.read_csv(folder / "spectrum.csv")
-    spectrum = spectrum[spectrum.subband_size == spectrum.subband_size.max()]
-    with style.figure(folder / "squint", ncols=2) as axes:
-        for index, (name, rows) in enumerate(summary.groupby("scheme", sort=False)):
-            line = style.line(index) | {"label": style.plain(str(name))}
-            across = spectrum[spectrum.scheme == name]
-            axes[0].plot(across.offset / 1e6, across.median_sinr_db, markevery=0.1, **line)
-            axes[1].semilogx(rows.subband_width / 1e6, rows.mean_sum_rate, **line)
-            limits = rows.mean_sum_rate_low, rows.mean_sum_rate_high
-            axes[1].fill_between(
-                rows.subband_width / 1e6, *limits, color=line["color"], alpha=0.15, linewidth=0
-            )
-        axes[0].set(xlabel="Offset from the carrier (MHz)", ylabel="Median SINR (dB)")
-        axes[0].set_title("The carrier's beams on the whole band")
-        axes[1].set(
-            xlabel="Sub-band width (MHz)", ylabel="Mean sum rate (bit/s/Hz)", ylim=(0, None)
-        )
-        axes[1].set_title("New beams for each sub-band")
-        style.legend(axes, columns=5)
+    spectrum["mhz"] = spectrum.offset / 1e6
+    whole_band = spectrum[spectrum.subband_size == spectrum.subband_size.max()]
+    with style.figure(folder / "squint", ncols=2) as (left, right):
+        plots.curves(left, whole_band, "mhz", "median_sinr_db", markevery=0.1)
+        left.set_title("The carrier's beams on the whole band")
+        left.set_xlabel("Offset from the carrier (MHz)")
+        plots.curves(right, summary, "mhz", "mean_sum_rate")
+        right.set_title("New beams for each sub-band")
+        right.set(xlabel="Sub-band width (MHz)", xscale="log", ylim=(0, None))
+        style.legend([left, right], columns=5)

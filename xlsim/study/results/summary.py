@@ -24,7 +24,7 @@ class SummaryColumn:
     Attributes:
         label: What it is, with its unit.
         needs: The variables without which there is no such column.
-        compute: Takes all variables, and the names in `needs`.
+        compute: Called with the variables, and then with each name in `needs`.
         printed_as: Its format in the terminal. None: it is not printed.
         is_plotted: Whether a run saves its plot against the sweep.
     """
@@ -85,12 +85,12 @@ def _mean_bler(arrays: Arrays, name: str) -> Interval:
 def _share_of_users(arrays: Arrays, name: str) -> Interval:
     """The share of the users with data to receive for whom a flag is set."""
     flags = arrays[name]
-    has_data = flags | ~np.isnan(counted(arrays, "rate"))
+    has_data = arrays["arrived"] > 0 if "arrived" in arrays else np.ones_like(flags)
     return statistics.proportion(flags.sum(axis=1), has_data.sum(axis=1))
 
 
-def _ratio(arrays: Arrays, part: str, whole: str) -> Interval:
-    return statistics.mean(arrays[part].sum(axis=1), arrays[whole].sum(axis=1))
+def _share_of_total(arrays: Arrays, part: str, whole: str) -> Interval:
+    return statistics.mean(arrays[part].sum(axis=1), arrays[whole].sum(axis=1), at_most=1)
 
 
 _median = partial(_quantile, share=0.5)
@@ -126,7 +126,10 @@ COLUMNS = {
         "mean delay of delivered files (s)", ("file_delay",), _mean, "{:.3g}"
     ),
     "queued_share": SummaryColumn(
-        "share of the bits still queued at the end", ("queued", "arrived"), _ratio, is_plotted=False
+        "share of the bits still queued at the end",
+        ("queued", "arrived"),
+        _share_of_total,
+        is_plotted=False,
     ),
     "mean_user_throughput": SummaryColumn(
         "mean user throughput (bit/s)", ("user_throughput",), _mean, "{:.3g}"

@@ -30,6 +30,7 @@ VARIABLES = {
     "inter_interference": ResultVariable(PER_USER, "power", "interference from other groups"),
     "power": ResultVariable(PER_USER, "power", "transmit power"),
     "served": ResultVariable(PER_USER, "", "served, or over slots the share of them"),
+    "time_share": ResultVariable(PER_USER, "", "share of the time with data"),
     "flagged": ResultVariable(PER_USER, "", "not separable, or poorly estimated"),
     "groups": ResultVariable(PER_USER, "", "group, or -1 if not served"),
     "sum_rate": ResultVariable(PER_DROP, "bit/s/Hz", "sum rate"),

@@ -22,29 +22,39 @@ from xlsim.study.run import process
 
 _RESUME = "Finished chunks are kept, and the same command resumes."
 
+# Exit codes
+_MACHINE_FAILED = 1
+_BAD_INPUT = 2
+_INTERRUPTED = 130
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. Return 0, 2 for bad input, 1 for a failing machine, or 130 after Ctrl-C."""
     options = _parser().parse_args(arguments)
     with _any_letters(), warnings.catch_warnings(), process.borrowed(Path.cwd()):
-        if arguments is None:
+        if arguments is None:  # called as the command, not from a user's program
             process.own_process()
         warnings.simplefilter("default", XlsimWarning)
         warnings.showwarning = functools.partial(_show_warning, set())
-        try:
-            options.command(options)
-        except KeyboardInterrupt:
-            print(f"\nInterrupted. {_RESUME}", file=sys.stderr)
-            return 130
-        except (ValueError, ImportError, OSError) as error:
-            if options.traceback:
-                raise
-            print(f"error: {error}", file=sys.stderr)
-            if not isinstance(error, OSError):
-                return 2
-            if options.command in (_run, _fig):
-                print(_RESUME, file=sys.stderr)
-            return 1
+        return _run_command(options)
+
+
+def _run_command(options: argparse.Namespace) -> int:
+    """Run a command, print in one line what stopped it, and return the exit code."""
+    try:
+        options.command(options)
+    except KeyboardInterrupt:
+        print(f"\nInterrupted. {_RESUME}", file=sys.stderr)
+        return _INTERRUPTED
+    except (ValueError, ImportError, OSError) as error:
+        if options.traceback:
+            raise
+        print(f"error: {error}", file=sys.stderr)
+        if not isinstance(error, OSError):
+            return _BAD_INPUT
+        if options.command in (_run, _fig):
+            print(_RESUME, file=sys.stderr)
+        return _MACHINE_FAILED
     return 0
 
 
@@ -60,6 +70,7 @@ def _any_letters() -> Iterator[None]:
 
 
 def _show_warning(shown: set[str], message: Any, *_details: Any, **_more: Any) -> None:
+    """Print a warning once, without its place in the source, and above any progress bar."""
     if str(message) not in shown:
         shown.add(str(message))
         tqdm.write(f"warning: {message}", file=sys.stderr)
@@ -68,8 +79,14 @@ def _show_warning(shown: set[str], message: Any, *_details: Any, **_more: Any) -
 def _run(options: argparse.Namespace) -> None:
     from xlsim.study.results import tables
 
-    more = {"trials": options.trials, "settings": options.set, **_execution(options)}
-    if results := xlsim.run_study(options.config, options.out, **more):
+    results = xlsim.run_study(
+        options.config,
+        options.out,
+        trials=options.trials,
+        settings=options.set,
+        **_execution(options),
+    )
+    if results is not None:  # None after a dry run
         tables.report(results)
         print(f"written to {results.folder}")
 
@@ -79,9 +96,11 @@ def _fig(options: argparse.Namespace) -> None:
     names = options.names or figures.PAPER_FIGURES
     for name in names:
         figures.find(name)  # a wrong name should not wait for the figures before it
+    execution = figures.Execution(**_execution(options))
     for name in names:
-        more = options.setup, options.set, options.trials, figures.Execution(**_execution(options))
-        figures.make(figures.Request(name, out / name, *more))
+        figures.make(
+            figures.Request(name, out / name, options.setup, options.set, options.trials, execution)
+        )
 
 
 def _plot(options: argparse.Namespace) -> None:
@@ -113,6 +132,8 @@ def _execution(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def _at_least(limit: float, read: Callable[[str], Any], example: str) -> Callable[[str], Any]:
+    """Return an argparse type that reads a value and checks it. `example` is the limit as typed."""
+
     def convert(text: str) -> Any:
         try:
             value = read(text)
@@ -141,9 +162,9 @@ def _add_run_options(parser: argparse.ArgumentParser, default_out: str) -> None:
     add("--dry-run", action="store_true", help="print the points, memory and rough time, and stop")
     add("--memory", type=size, metavar="SIZE", help="most memory for one process, such as 4GB")
     add("--batch-size", type=count, metavar="N", help="drops a batch (default: what fits)")
-    add = parser.add_mutually_exclusive_group().add_argument
-    add("--workers", type=count, metavar="N", help="run in N processes on this machine")
-    add("--scheduler", metavar="ADDRESS", help="run on an existing Dask cluster")
+    add_either = parser.add_mutually_exclusive_group().add_argument
+    add_either("--workers", type=count, metavar="N", help="run in N processes on this machine")
+    add_either("--scheduler", metavar="ADDRESS", help="run on an existing Dask cluster")
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -38,7 +38,7 @@ class _DryRunEnd(Exception):
 
 @dataclass(frozen=True)
 class Request:
-    """One figure, as the command line asks for it."""
+    """One figure, as the command line asks for it. `settings` holds the values of `--set`."""
 
     name: str
     folder: Path
@@ -60,19 +60,14 @@ class Request:
 
     def run_study(self, study: schema.Study, part: str | None = None) -> Results:
         """Run or resume a study in the figure's folder, or in its subfolder `part`."""
-        plan, figure = runner.make_plan(study, self.execution), None if part else self._describe()
-        if (results := runner.run(study, plan, self.folder / (part or ""), figure)) is None:
+        plan = runner.make_plan(study, self.execution)
+        if part:
+            results = runner.run(study, plan, self.folder / part)
+        else:
+            results = runner.run(study, plan, self.folder, self._describe())
+        if results is None:
             raise _DryRunEnd
-        summary = results.summary
-        means = summary.groupby("scheme", sort=False).mean_sum_rate.agg(["min", "max"])
-        print(
-            f"{self.name}{f', {part}' if part else ''}: {len(results.points())} point(s) of "
-            f"{summary.trials.max():,} drops, {summary.flagged_users.sum():,} users flagged; "
-            "mean sum rate (bit/s/Hz)"
-        )
-        ends = {name: dict.fromkeys(map("{:.0f}".format, row)) for name, row in means.iterrows()}
-        spans = (f"{name} {' to '.join(values)}" for name, values in ends.items())
-        print(textwrap.fill(", ".join(spans), 100, initial_indent="  ", subsequent_indent="  "))
+        _print_rates(f"{self.name}, {part}" if part else self.name, results)
         return results
 
     @contextmanager
@@ -93,13 +88,28 @@ class Request:
         return {"name": self.name, "setup": self.setup, "settings": list(self.settings)}
 
 
+def _print_rates(title: str, results: Results) -> None:
+    """Print, in a few lines, the range of each scheme's mean sum rate over a study's points."""
+    summary = results.summary
+    print(
+        f"{title}: {len(results.points())} point(s) of {summary.trials.max():,} drops, "
+        f"{summary.flagged_users.sum():,} users flagged; mean sum rate (bit/s/Hz)"
+    )
+    spans = []
+    for name, rates in summary.groupby("scheme", sort=False).mean_sum_rate:
+        least, most = f"{rates.min():.0f}", f"{rates.max():.0f}"
+        spans.append(f"{name} {least}" if least == most else f"{name} {least} to {most}")
+    print(textwrap.fill(", ".join(spans), width=100, initial_indent="  ", subsequent_indent="  "))
+
+
 def available() -> dict[str, str]:
     """Return the name and the one-line description of every figure, without importing any."""
     paths = Path(__file__).parent.glob("[!_]*.py")
-    return {
-        path.stem: (ast.get_docstring(ast.parse(path.read_bytes())) or "").partition("\n")[0]
-        for path in sorted(paths, key=lambda path: (path.stem not in PAPER_FIGURES, path.stem))
-    }
+    descriptions = {}
+    for path in sorted(paths, key=lambda path: (path.stem not in PAPER_FIGURES, path.stem)):
+        docstring = ast.get_docstring(ast.parse(path.read_bytes())) or ""
+        descriptions[path.stem] = docstring.partition("\n")[0]
+    return descriptions
 
 
 def find(name: str) -> Any:

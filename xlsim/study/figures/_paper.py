@@ -16,6 +16,7 @@ NAMES = {
     "mzf_greedy": "MZF, Algorithm 1",
     "tzf_orth": "TZF, orthogonal",
 }
+_HOLLOW_MARKERS = {"linestyle": "none", "markerfacecolor": "none", "markersize": 4.5}
 
 
 def run(request: Request) -> None:
@@ -39,21 +40,31 @@ def caption(results: Results) -> str:
     return f"{figure['setup'].capitalize()} set-up{changed}: {size} elements"
 
 
+def load_if_swept(folder: Path, figure: str, key: str) -> Results | None:
+    """Return a figure's results if they sweep just `key`, and delete pictures that are out of date.
+
+    If `--set` has made it another study, this draws the plots of any study and returns None.
+    """
+    results = load_results(folder)
+    if list(results.sweep) == [key]:
+        plots.remove(folder, *plots.PICTURES)
+        return results
+    plots.remove(folder, figure)
+    plots.plot(results)
+    return None
+
+
 def plot_median_sinr(folder: Path, figure: str, column: str, label: str) -> None:
     """Draw the median SINR against a key of `users`, with the published points as markers."""
-    results, key = load_results(folder), f"users.{column}"
-    if list(results.sweep) != [key]:  # --set has made it another study
-        plots.remove(folder, figure)
-        plots.plot(results)
+    key = f"users.{column}"
+    if (results := load_if_swept(folder, figure, key)) is None:
         return
-    plots.remove(folder, *plots.PICTURES)
     with style.figure(folder / figure, size=(3.5, 3.1)) as axes:
         plots.curves(axes, results.summary, key, "median_sinr_db", NAMES, marker=None)
-        hollow = {"linestyle": "none", "markerfacecolor": "none", "markersize": 4.5}
         for scheme, points in published(figure).groupby("scheme"):
             if scheme in results.schemes:
-                look = style.line(results.schemes.index(str(scheme))) | hollow
+                look = style.line(results.schemes.index(str(scheme))) | _HOLLOW_MARKERS
                 axes.plot(points[column], points["median_sinr_db"], **look)
-        axes.plot([], [], color="0.3", marker="o", label="Markers: published", **hollow)
+        axes.plot([], [], color="0.3", marker="o", label="Markers: published", **_HOLLOW_MARKERS)
         axes.set(xscale="log", xlabel=label, title=caption(results))
         style.legend(axes, columns=3)

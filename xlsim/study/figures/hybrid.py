@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
+import pandas as pd
+
 from xlsim.core.settings import Each, Integer
 from xlsim.study.config import schema
 from xlsim.study.config.keys import BadKeyError
@@ -13,7 +15,7 @@ from xlsim.study.results import plots, style, tables
 
 
 @dataclass(kw_only=True)
-class Config(Study):
+class HybridConfig(Study):
     """The keys of configs/hybrid.yaml: a study, and the chains of its hybrid schemes."""
 
     chains: Annotated[list[int], Each(Integer())]
@@ -25,14 +27,18 @@ class Config(Study):
 
 
 def run(request: Request) -> None:
-    config, parts = request.load(Config), []
-    hybrid = [name for name, x in config.schemes.items() if "num_chains" in x.precoder.keys]
+    config = request.load(HybridConfig)
+    hybrids = [
+        name for name in config.schemes if "num_chains" in config.schemes[name].precoder.keys
+    ]
+    summaries = []
     for count in config.chains:
-        study = schema.as_study(config, {}, **{f"schemes.{x}.num_chains": count for x in hybrid})
-        parts.append(request.run_study(study, f"chains_{count}").summary)
-        parts[-1].insert(0, "chains", count)
+        changes = {f"schemes.{name}.num_chains": count for name in hybrids}
+        results = request.run_study(schema.as_study(config, {}, **changes), f"chains_{count}")
+        results.summary.insert(0, "chains", count)
+        summaries.append(results.summary)
     with request.output(config) as folder:
-        tables.write_csv(parts, folder / "summary.csv")
+        tables.write_csv(pd.concat(summaries), folder / "summary.csv")
 
 
 def plot(folder: Path) -> None:

@@ -47,18 +47,21 @@ def read_record(folder: Path) -> dict[str, Any]:
         )
     if version == 1 and (study := record.get("study")):
         points = range(len(study["trials"]))
-        _one_block_a_point(record, [[f"{i} {name}" for name in study["schemes"]] for i in points])
+        series = [[f"{point} {scheme}" for scheme in study["schemes"]] for point in points]
+        _one_block_a_point(record, series)
     return record
 
 
 def _one_block_a_point(record: dict[str, Any], series: list[list[str]]) -> None:
+    """Describe the chunks of format 1, where each point has one block with all schemes."""
     record["study"]["series"] = series
     record["blocks"] = {f"{index:04d}": {"series": names} for index, names in enumerate(series)}
 
 
 def _migrate(record: dict[str, Any], kind: type[schema.Scenario]) -> None:
     """Name the series of a format 1 record by their settings. No chunk is touched."""
-    old = {k: x for k, x in record["identity"].items() if k not in ("xlsim", "order", "code")}
+    not_settings = ("xlsim", "order", "code")
+    old = {key: value for key, value in record["identity"].items() if key not in not_settings}
     if "study" in record:
         expanded = sweep.expand(schema.read(schema.Study, Document(RECORD, old)))
         record["identity"] = expanded.identity
@@ -68,7 +71,14 @@ def _migrate(record: dict[str, Any], kind: type[schema.Scenario]) -> None:
 
 
 def owned_record(folder: Path, config: schema.Scenario, identity: dict[str, Any]) -> dict[str, Any]:
-    """Return the record to which a config may add, refusing a folder that holds anything else."""
+    """Return the record to which a config may add, or {} for a folder without results.
+
+    Args:
+        identity: The settings that decide the config's numbers.
+
+    Raises:
+        ValueError: The folder holds anything else than results of these settings.
+    """
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file, not a folder; choose another --out")
     if not (folder / RECORD).exists():
@@ -84,12 +94,13 @@ def owned_record(folder: Path, config: schema.Scenario, identity: dict[str, Any]
     try:
         if record["format"] == 1:
             _migrate(record, type(config))
-        stored, wanted = _comparable(record["identity"], identity)
+        stored = _comparable(record["identity"], identity)
+        wanted = _comparable(identity, record["identity"])
         difference = next(_differences(stored, wanted), None)
     except ValueError as error:
         difference = str(error)
     if difference:
-        rename = "give that scheme a new name, " * difference.startswith("schemes.")
+        rename = "give that scheme a new name, " if difference.startswith("schemes.") else ""
         raise ValueError(
             f"{folder} holds the results of another config ({difference}); "
             f"{rename}choose another --out, or delete the folder"
@@ -106,12 +117,12 @@ def claim(
     folder.mkdir(parents=True, exist_ok=True)
     with locked(folder):
         record = owned_record(folder, config, identity)  # another run may have come and gone
-        earlier = len(record.setdefault("runs", []))
+        num_earlier_runs = len(record.setdefault("runs", []))
         record["identity"] = identity
         try:
             yield record
         finally:
-            if len(record["runs"]) > earlier:
+            if len(record["runs"]) > num_earlier_runs:
                 with suppress(OSError):  # only the times are lost, and a first error stays visible
                     _write_record(folder, record)
 
@@ -138,31 +149,35 @@ def _first_match(folder: Path, patterns: tuple[str, ...]) -> Path | None:
     return next((path for pattern in patterns for path in folder.glob(pattern)), None)
 
 
-def _comparable(*identities: dict[str, Any]) -> list[dict[str, Any]]:
-    """Return two identities without the keys that either sweeps, and the schemes that one lacks."""
-    pair = json.loads(json.dumps(identities))
-    swept = [keys for identity in pair for keys in identity.pop("swept", ())]
-    common = pair[0]["schemes"].keys() & pair[1]["schemes"].keys()
-    for identity in pair:
-        identity["schemes"] = {name: identity["schemes"][name] for name in sorted(common)}
-        for *path, key in swept:
-            if isinstance(parent := changes.value_at(identity, tuple(path)), dict):
-                parent.pop(key, None)
-                parent.setdefault("options", {}).pop(key, None)
-    return pair
+def _comparable(identity: dict[str, Any], other: dict[str, Any]) -> dict[str, Any]:
+    """Return an identity without what may grow: keys that either sweeps, schemes that one lacks."""
+    settings = json.loads(json.dumps(identity))  # a deep copy, with the types of a stored one
+    swept = [*settings.pop("swept", ()), *other.get("swept", ())]
+    common = settings["schemes"].keys() & other["schemes"].keys()
+    settings["schemes"] = {name: settings["schemes"][name] for name in sorted(common)}
+    for *path, key in swept:
+        parent = changes.value_at(settings, tuple(path))
+        if isinstance(parent, dict):
+            parent.pop(key, None)
+            parent.setdefault("options", {}).pop(key, None)  # where a user's part has its settings
+    return settings
 
 
-def _differences(stored: Any, wanted: Any, key: str = "") -> Iterator[str]:
+def _differences(stored: Any, wanted: Any, path: tuple[str, ...] = ()) -> Iterator[str]:
+    """Yield a clause for each setting that differs."""
     if isinstance(stored, dict) and isinstance(wanted, dict):
-        for name in stored | wanted:
-            yield from _differences(stored.get(name), wanted.get(name), f"{key}.{name}")
-    elif stored != wanted:
-        is_a_figures_list = key.count(".") == 1 and all(
-            isinstance(x, list) for x in (stored, wanted)
-        )
-        if not (is_a_figures_list and all(value in wanted for value in stored)):
-            there, here = ("not set" if x is None else f"{x!s:.80}" for x in (stored, wanted))
-            yield f"{key[1:]} is {there} there and {here} here"
+        for key in stored | wanted:
+            yield from _differences(stored.get(key), wanted.get(key), (*path, key))
+        return
+    # A list at the top holds a figure's points, such as its distances, and may gain more.
+    is_list_of_points = len(path) == 1 and isinstance(stored, list) and isinstance(wanted, list)
+    has_only_grown = is_list_of_points and all(value in wanted for value in stored)
+    if stored != wanted and not has_only_grown:
+        yield f"{'.'.join(path)} is {_shown(stored)} there and {_shown(wanted)} here"
+
+
+def _shown(setting: Any) -> str:
+    return "not set" if setting is None else f"{setting!s:.80}"
 
 
 def _versions() -> dict[str, str]:

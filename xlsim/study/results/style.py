@@ -27,6 +27,8 @@ _MARKERS = "os^vDPX<>"
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 _FONTS = ["STIXGeneral", "DejaVu Sans"]  # both come with Matplotlib
 _LINE_LENGTH = 36  # of a label, in Latin letters
+# Of a legend, in inches: an entry's sample line, a letter, and the height that a figure has for it.
+_SAMPLE_WIDTH, _LETTER_WIDTH, _LEGEND_ROOM = 0.45, 0.055, 0.6
 _SETTINGS: Any = {
     "font.family": _FONTS,
     "mathtext.fontset": "stix",
@@ -48,11 +50,12 @@ _SETTINGS: Any = {
 }
 
 
-class _Figure(Figure):
+class _NotebookFigure(Figure):
     """A figure that a notebook shows, though pyplot does not know of it."""
 
     def _repr_png_(self) -> bytes:
-        self.savefig(picture := io.BytesIO(), format="png", dpi=150, bbox_inches="tight")
+        picture = io.BytesIO()
+        self.savefig(picture, format="png", dpi=150, bbox_inches="tight")
         return picture.getvalue()
 
 
@@ -66,7 +69,8 @@ def figure(
 ) -> Iterator[Any]:
     """Yield the axes of a new figure, and then save it as `stem`.png and .pdf, if given."""
     with matplotlib.rc_context(_SETTINGS):
-        canvas = _Figure(size or (PANEL[0] * ncols, PANEL[1] * nrows), layout="constrained")
+        size = size or (PANEL[0] * ncols, PANEL[1] * nrows)
+        canvas = _NotebookFigure(size, layout="constrained")
         yield canvas.subplots(nrows, ncols, **subplots)
         for text in canvas.findobj(Text):
             _make_legible(text)
@@ -90,17 +94,27 @@ def _make_legible(text: Any) -> None:
 
 @functools.cache
 def _font_with(letter: str) -> str | None:
-    manager = font_manager.fontManager
-    known = {font.fname for font in manager.ttflist}
-    for path in set(font_manager.findSystemFonts()) - known:  # installed since its cache was made
-        with suppress(RuntimeError, OSError):
-            manager.addfont(path)
-    names = sorted({x.name for x in manager.ttflist if x.style == "normal" and x.weight == 400})
-    for name in (*_FONTS, *(name for name in names if not name.startswith("Last Resort"))):
+    """Return the first font that has a letter: one of the usual ones, or any that is installed."""
+    for name in (*_FONTS, *_installed_fonts()):
         path = font_manager.findfont(font_manager.FontProperties(family=[name]))
         if font_manager.get_font(path).get_char_index(ord(letter)):
             return name
     return None
+
+
+@functools.cache
+def _installed_fonts() -> list[str]:
+    """Return the upright fonts of normal weight, also those newer than Matplotlib's cache."""
+    manager = font_manager.fontManager
+    known = {font.fname for font in manager.ttflist}
+    for path in set(font_manager.findSystemFonts()) - known:
+        with suppress(RuntimeError, OSError):
+            manager.addfont(path)
+    normal_weight = font_manager.weight_dict["normal"]
+    upright = [font for font in manager.ttflist if font.style == "normal"]
+    names = {font.name for font in upright if font.weight == normal_weight}
+    # That font claims every letter, and draws a box for it.
+    return sorted(name for name in names if not name.startswith("Last Resort"))
 
 
 def line(index: int) -> dict[str, Any]:
@@ -126,8 +140,11 @@ def plain(text: str) -> str:
 
 def _width(text: str) -> int:
     """Return the length of a text's longest line, with East Asian letters counted twice."""
-    lines = text.split("\n")
-    return max(sum(1 + (unicodedata.east_asian_width(x) in "WF") for x in line) for line in lines)
+    return max(sum(map(_letter_width, line)) for line in text.split("\n"))
+
+
+def _letter_width(letter: str) -> int:
+    return 2 if unicodedata.east_asian_width(letter) in ("W", "F") else 1
 
 
 def legend(axes: Any, columns: int | None = None) -> None:
@@ -139,7 +156,7 @@ def legend(axes: Any, columns: int | None = None) -> None:
         entries |= dict(zip(labels, handles, strict=True))
     canvas = panels[0].figure
     widest = max(map(_width, entries), default=0)
-    fitting = max(1, int(canvas.get_figwidth() / (0.45 + 0.055 * widest)))
+    fitting = max(1, int(canvas.get_figwidth() / (_SAMPLE_WIDTH + _LETTER_WIDTH * widest)))
     made = canvas.legend(
         entries.values(),
         entries.keys(),
@@ -150,6 +167,5 @@ def legend(axes: Any, columns: int | None = None) -> None:
     for text in made.get_texts():
         _make_legible(text)
     # The panels keep their height, however many lines the names take.
-    canvas.set_figheight(
-        canvas.get_figheight() + max(made.get_window_extent().height / canvas.dpi - 0.6, 0)
-    )
+    height = made.get_window_extent().height / canvas.dpi
+    canvas.set_figheight(canvas.get_figheight() + max(height - _LEGEND_ROOM, 0))

@@ -4,6 +4,7 @@ import csv
 import re
 import warnings
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -187,3 +188,19 @@ def test_a_grown_folders_tables_have_a_byte_order_mark_unless_they_are_ascii(stu
     assert main(["export", "out", "--format", "csv"]) == 0
     for name in ("summary", "drops", "users"):
         assert (results.folder / "export" / f"{name}.csv").read_bytes().startswith(start)
+
+
+@pytest.mark.parametrize(
+    ("key", "typed", "label"),
+    [("users.file", str, "{}"), ("users.file", Path, "{}"), ("users", None, "{{file: {}}}")],
+)
+def test_swept_files_have_labels_that_hold_on_any_machine(study, tmp_path, key, typed, label):
+    names = ["data/near.csv", "data/far.csv", "data/north/users.csv", "data/south/users.csv"]
+    for name in names:
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text("x,y,z\n9,1,1\n")
+    files = [names[0], *(tmp_path / name for name in names[1:])]
+    sweep = {key: [typed(file) if typed else {"file": str(file)} for file in files]}
+    results = study(users=None, trials=None, schemes={"a": {"precoder": "mrt"}}, sweep=sweep)
+    short = ["data/near.csv", "far.csv", "north/users.csv", "south/users.csv"]
+    assert list(results.summary[key]) == list(results.drops[key]) == list(map(label.format, short))

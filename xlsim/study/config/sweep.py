@@ -2,7 +2,9 @@
 
 import itertools
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from xlsim.io.digests import data_digest
@@ -47,7 +49,8 @@ def expand(study: Study) -> Sweep:
         stride //= len(typed)
         along_key = points[: stride * len(typed) : stride]
         path = changes.split_key(points[0].document.data, key)
-        axes[key] = _labels([changes.value_at(x.written(), path) for x in along_key], typed)
+        checked = [changes.value_at(x.written(), path) for x in along_key]
+        axes[key] = _labels(checked, _with_short_paths(path[-1], typed))
         _refuse_repeats(study, key, axes[key])
         swept.append(path)
 
@@ -69,6 +72,33 @@ def _refuse_repeats(study: Study, key: str, labels: list[Label]) -> None:
             raise ValueError(f"{where}: sweep.{key}: {label} is given twice")
 
 
+def _with_short_paths(key: str, typed: list[Any]) -> list[Any]:
+    """Return a key's values with every file in them named as it would be on any machine."""
+    paths: set[Path] = set()
+    for value in typed:
+        _map_paths(paths.add, key, value)
+    return [_map_paths(lambda path: _short_path(path, paths), key, value) for value in typed]
+
+
+def _map_paths(function: Callable[[Path], Any], key: str, value: Any) -> Any:
+    """Apply a function to the paths in a key's value: `Path` objects, and texts under `file`."""
+    if isinstance(value, dict):
+        return {name: _map_paths(function, name, inner) for name, inner in value.items()}
+    if isinstance(value, Path) or (key == "file" and isinstance(value, str)):
+        return function(Path(str(value).replace("\\", "/")))
+    return value
+
+
+def _short_path(path: Path, paths: set[Path]) -> Path:
+    """Return a relative path as it is, and of an absolute one the shortest end that is its own."""
+    if path.is_absolute():
+        for length in range(1, len(path.parts)):
+            end = path.parts[-length:]
+            if all(other.parts[-length:] != end for other in paths - {path}):
+                return Path(*end)
+    return path
+
+
 def _labels(checked: list[Any], typed: list[Any]) -> list[Label]:
     """Return numbers in xlsim's units if all the values of a key are numbers, and else texts.
 
@@ -88,10 +118,12 @@ def _labels(checked: list[Any], typed: list[Any]) -> list[Label]:
 def _text(value: Any, typed: Any) -> str:
     if value is None:
         return "none"
+    if isinstance(typed, Path):
+        return typed.as_posix()
     if isinstance(value, str):
         return value
     if isinstance(value, bool | int | float):
         return json.dumps(value).removesuffix(".0")
     if isinstance(typed, str):
         return typed
-    return json.dumps(plain(typed), ensure_ascii=False).replace('"', "")
+    return json.dumps(plain(typed), ensure_ascii=False).replace('"', "").replace("\\\\", "/")

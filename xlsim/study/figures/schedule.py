@@ -70,7 +70,7 @@ def plot(folder: Path) -> None:
             for index, (_, members) in enumerate(users.groupby(["first_row", "num_rows"])):
                 look = style.line(index) | {"linestyle": "", "markersize": 4}
                 sky.plot(members.azimuth, members.elevation, **look)
-                _draw_sub_array(array, members, look["color"])
+                _draw_sub_array(array, members, style.line(index)["color"])
             title = f"{style.plain(name)}: {users.rate.sum():.0f} bit/s/Hz"
             sky.set(title=title, xlabel="Azimuth (degrees)", ylabel="Elevation (degrees)")
             array.grid(False)

@@ -25,7 +25,7 @@ class Interval(NamedTuple):
 
 def columns(intervals: Mapping[str, Interval]) -> dict[str, float]:
     """Return each estimate and its limits as the columns NAME, NAME_low and NAME_high."""
-    found = {}
+    found: dict[str, float] = {}
     for name, (estimate, low, high) in intervals.items():
         found |= {name: estimate, f"{name}_low": low, f"{name}_high": high}
     return found

@@ -1,6 +1,6 @@
-"""Orthogonal matching pursuit on a grid of plane or spherical waves."""
+"""Orthogonal matching pursuit on a grid of plane or spherical waves, which are called atoms."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from xlsim.core import checks, nullspace, ops, tensors
 from xlsim.core.ops import Tensor
@@ -8,72 +8,130 @@ from xlsim.core.settings import Count, Length
 from xlsim.core.traits import Traits
 from xlsim.estimation import dictionary, spherical
 from xlsim.estimation.aperture import Aperture
-from xlsim.estimation.base import Estimator, Report
+from xlsim.estimation.base import Estimator
+from xlsim.estimation.report import Report
 from xlsim.geometry.base import AntennaArray, checked_array
 
+_LEAST_NEW_ENERGY = 1e-4  # of an atom, outside the span of those before it
+_LEAST_NOISE = 1e-10  # of a user's power; less is not told from rounding
 
-def pursue(y: Tensor, atoms: Tensor, paths: int, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """Choose ``paths`` atoms [G, N] for each set of measurements ``y`` [R, K, N], one by one.
 
-    A set stops early when its residual has fallen to its ``noise`` [R].
+class _Sparse(NamedTuple):
+    """R sets of K measurements as sums of P atoms: their ``indices`` [R, P], ``gains`` [R, K, P].
 
-    Returns:
-        The atoms' indices [R, paths], and their least-squares gains [R, K, paths].
+    A set that needs fewer atoms has the gain 0 for the rest.
     """
-    (rows, snapshots, size), dtype = ops.shape(y), ops.real_dtype(y)
-    (unit,) = ops.materialise(ops.as_real(ops.normalise(atoms)))
 
-    def add(step: Tensor, rest: Tensor, basis: Tensor, chosen: Tensor) -> tuple[Tensor, ...]:
-        matched = ops.matched_power(ops.reshape(rest, (-1, size)), unit)
-        power = ops.sum(ops.reshape(matched, (-1, snapshots, atoms.shape[0])), 1)
-        best, is_needed = ops.argmin(-power, -1), ops.mean(ops.abs2(rest), (1, 2)) > noise
-        is_needed |= step == 0
+    indices: Tensor
+    gains: Tensor
+
+
+def _choose_atoms(y: Tensor, atoms: Tensor, paths: int, noise: Tensor) -> Tensor:
+    """[R, paths]: indices into ``atoms`` [G, N] for each set of measurements ``y`` [R, K, N].
+
+    A set stops when its residual has fallen to its ``noise`` [R]. Its other indices are -1.
+    """
+    num_sets, set_size, num_measurements = ops.shape(y)
+    (unit_atoms,) = ops.materialise(ops.as_real(ops.normalise(atoms)))
+
+    def add(step: Tensor, residual: Tensor, basis: Tensor, indices: Tensor) -> tuple[Tensor, ...]:
+        # best = argmax_g sum_k |residual[k] a[g]^H|^2
+        matched = ops.matched_power(ops.reshape(residual, (-1, num_measurements)), unit_atoms)
+        power = ops.sum(ops.reshape(matched, (-1, set_size, atoms.shape[0])), 1)
+        best = ops.argmin(-power, -1)
+        is_needed = (ops.mean(ops.abs2(residual), (1, 2)) > noise) | (step == 0)
+        # Gram-Schmidt: new = a - a basis^H basis
         new = ops.normalise(ops.take(atoms, best, 0))[:, None]
-        new -= ops.matmul(ops.matmul(new, ops.conj(basis), transpose_b=True), basis)
-        is_needed &= ops.sum(ops.abs2(new), (1, 2)) > 1e-4
+        new -= _projection(new, basis)
+        is_needed &= ops.sum(ops.abs2(new), (1, 2)) > _LEAST_NEW_ENERGY
         new = ops.keep(ops.normalise(new), is_needed[:, None, None])
-        rest = rest - ops.matmul(ops.matmul(rest, ops.conj(new), transpose_b=True), new)
-        here = (ops.arange(paths) == step) & is_needed[:, None]
-        return rest, basis + ops.keep(new, here[..., None]), ops.where(here, best[:, None], chosen)
+        is_its_place = (ops.arange(paths) == step) & is_needed[:, None]
+        return (
+            residual - _projection(residual, new),
+            basis + ops.keep(new, is_its_place[..., None]),
+            ops.where(is_its_place, best[:, None], indices),
+        )
 
-    zeros = ops.full((rows, paths, size), 0, dtype)
-    start = y, ops.complex(zeros, zeros), ops.full((rows, paths), -1, "int32")
-    chosen = ops.repeat(paths, add, start)[2]
-    used = ops.keep(ops.take(atoms, ops.maximum(chosen, 0), 0), (chosen >= 0)[..., None])
-    used, y = ops.cast(used, "complex128"), ops.cast(y, "complex128")
-    matched = ops.matmul(y, ops.conj(used), transpose_b=True)
+    zeros = ops.full((num_sets, paths, num_measurements), 0, ops.real_dtype(y))
+    none = ops.full((num_sets, paths), -1, "int32")
+    _residual, _basis, indices = ops.repeat(paths, add, (y, ops.complex(zeros, zeros), none))
+    return indices
+
+
+def _projection(vectors: Tensor, basis: Tensor) -> Tensor:
+    """``vectors basis^H basis``, for a basis of orthonormal or zero rows."""
+    return ops.matmul(ops.matmul(vectors, ops.conj(basis), transpose_b=True), basis)
+
+
+def _with_gains(y: Tensor, atoms: Tensor, indices: Tensor) -> _Sparse:
+    """Fit the chosen atoms A by least squares: ``gains = y A^H inv(A A^H)``."""
+    is_used = indices >= 0
+    indices = ops.maximum(indices, 0)
+    used = ops.cast(ops.keep(ops.take(atoms, indices, 0), is_used[..., None]), "complex128")
+    matched = ops.matmul(ops.cast(y, "complex128"), ops.conj(used), transpose_b=True)
     gains = ops.matmul(matched, nullspace.invert(ops.gram(used)).matrix)
-    return ops.maximum(chosen, 0), ops.cast(gains, ops.dtype(atoms))
+    return _Sparse(indices, ops.cast(gains, ops.dtype(atoms)))
+
+
+def _as_sets(values: Tensor, count: int) -> Tensor:
+    """[B count, U, N] to [B U, count, N]: each user's subcarriers together."""
+    num_users, size = values.shape[1:]
+    values = ops.swapaxes(ops.reshape(values, (-1, count, num_users, size)), 1, 2)
+    return ops.reshape(values, (-1, count, size))
+
+
+def _as_drops(sets: Tensor, num_users: int) -> Tensor:
+    """Undo ``_as_sets``."""
+    count, size = sets.shape[1:]
+    values = ops.swapaxes(ops.reshape(sets, (-1, num_users, count, size)), 1, 2)
+    return ops.reshape(values, (-1, num_users, size))
 
 
 class OMP(Estimator):
     """Orthogonal matching pursuit on the far-field DFT dictionary.
 
-    It takes whatever ``UplinkPilots`` before it has measured, and stops at their noise.
+        h_hat[u] = sum_p g[u, p] a[i[u, p]]
+
+    The plane waves ``a`` are added one by one, each the one that best matches what the others leave
+    of the measurements. Their gains ``g`` are fitted by least squares. It takes whatever
+    ``UplinkPilots`` before it has measured, and stops at their noise. No gradient passes through.
 
     Args:
         array: Of any shape. Directions that no wave can have are left out of the dictionary.
         paths: The most atoms for a user.
         oversampling: Directions for each beam width, along each axis.
+
+    Call:
+        h: [B, U, M] complex, or the ``Report`` of the estimator before it.
+
+    Returns:
+        An ``Estimate`` with the rebuilt channel [B, U, M].
+
+    Example:
+        >>> import numpy as np, xlsim
+        >>> array = xlsim.URA(8, 1, 3e9)
+        >>> h = np.exp(1j * np.pi * np.arange(8) * 3 / 8)[None, None]  # a wave of the dictionary
+        >>> half = xlsim.UplinkPilots(array, elements=[0, 1, 3, 7], noise_power=0).report(h)
+        >>> np.allclose(xlsim.to_numpy(xlsim.OMP(array, paths=1)(half).h), h, atol=1e-5)
+        True
     """
 
+    # Each call makes the atoms anew.
     traits = Traits(rows_independent=True, pose_independent=True, costly_set_up=True)
-
-    works_in_pieces = False  # each would make the dictionary anew
 
     def __init__(
         self, array: AntennaArray, paths: Count = 12, oversampling: Count = 1, **kwargs: Any
     ) -> None:
         super().__init__(**kwargs)
-        self.array, self.paths, self.oversampling = checked_array(array), paths, oversampling
+        self.array = checked_array(array)
+        self.paths = paths
+        self.oversampling = oversampling
         self._whole = Aperture.of(array)
-        self._cells = dictionary.cells(
-            type(self).__name__, self._whole, oversampling, *self._rings()
-        )
+        self._cells = self._dictionary()
 
-    def _rings(self) -> tuple[bool, float | None]:
-        """Whether the dictionary has rings, and the distance of the nearest."""
-        return False, None
+    def _dictionary(self) -> Any:
+        """[G, D + 1]: the direction cosines and the inverse range of each wave."""
+        return dictionary.cells(type(self).__name__, self._whole, self.oversampling, False, None)
 
     def estimate(self, h: Tensor, known: Report) -> Tensor:  # type: ignore[override]
         return self.across_subcarriers(known, 1)
@@ -89,59 +147,86 @@ class OMP(Estimator):
             [B count, U, M].
         """
         known = measured if isinstance(measured, Report) else Report(measured)
-        whole, count = self._whole, checks.integer("count", count)
-        h = ops.stop_gradient(tensors.as_channel(known.h, self.complex_dtype, whole.size))
+        count = checks.integer("count", count)
+        h = ops.stop_gradient(tensors.as_channel(known.h, self.complex_dtype, self._whole.size))
         if (h.shape[0] or 0) % count:
             raise ValueError(f"h must hold a multiple of {count} drops, got {h.shape[0]}")
-        users, (cells,) = h.shape[1], ops.materialise(ops.convert(self._cells, self.real_dtype))
+        (cells,) = ops.materialise(ops.convert(self._cells, self.real_dtype))
+        y, atoms = self._as_measured(h, cells, known)
+        power = ops.mean(ops.abs2(y), -1)
+        valid = tensors.require_finite("h", power)
+        noise = _LEAST_NOISE * power
+        if known.noise is not None:
+            noise = noise + ops.cast(known.noise, self.real_dtype)
+        noise = ops.mean(_as_sets(noise[..., None], count), (1, 2))
 
-        def sets(x: Tensor) -> Tensor:
-            x = ops.swapaxes(ops.reshape(x, (-1, count, users, x.shape[-1])), 1, 2)
-            return ops.reshape(x, (-1, count, x.shape[-1]))
+        y = _as_sets(y, count)
+        indices = _choose_atoms(y, atoms, min(self.paths, y.shape[-1]), noise)
+        rebuilt = self._on_whole_array(_with_gains(y, atoms, indices), cells)
+        return ops.set_nan(_as_drops(rebuilt, h.shape[1]), valid)
 
-        y, atoms = self._measured(h, cells, known)
-        valid = tensors.require_finite("h", power := ops.mean(ops.abs2(y), -1))
-        noise = 1e-10 * power + (
-            0 if known.noise is None else ops.cast(known.noise, self.real_dtype)
-        )
-        noise = ops.mean(sets(noise[..., None]), (1, 2))
-        chosen, gains = pursue(sets(y), atoms, min(self.paths, y.shape[-1]), noise)
+    def _as_measured(self, h: Tensor, cells: Tensor, known: Report) -> tuple[Tensor, Tensor]:
+        """The measurements [B, U, N], and the atoms [Q G, N] as they would be measured.
 
-        def add(path: Tensor, found: Tensor) -> tuple[Tensor]:
-            index = ops.take(chosen, path, 1)
-            waves = spherical.centred(ops.take(cells, index % len(self._cells), 0)[:, None])
-            is_own = ops.take(ops.convert(whole.ports.T > 0), index // len(self._cells), 0)
-            wave = ops.keep(spherical.response(waves, whole.points), is_own[:, None])
-            return (found + ops.times(ops.take(gains, path, 2)[..., None], wave),)
-
-        (found,) = ops.repeat(chosen.shape[1], add, (ops.keep(sets(h), ops.convert(False)),))
-        found = ops.swapaxes(ops.reshape(found, (-1, users, count, whole.size)), 1, 2)
-        return ops.set_nan(ops.reshape(found, (-1, users, whole.size)), valid)
-
-    def _measured(self, h: Tensor, cells: Tensor, known: Report) -> tuple[Tensor, Tensor]:
-        """The measurements [B, U, N], and the atoms [Q G, N] as they would be measured."""
-        points, ports = ops.convert(self._whole.points), ops.convert(self._whole.ports > 0)
+        Each of the G waves is an atom on each of the Q polarisations.
+        """
+        points = ops.convert(self._whole.points)
+        port_masks = ops.convert(self._whole.port_masks)
         if known.elements is not None:
             h = ops.take(h, known.elements, -1)
-            points, ports = (ops.take(x, known.elements, 0) for x in (points, ports))
+            points = ops.take(points, known.elements, 0)
+            port_masks = ops.take(port_masks, known.elements, 1)
         waves = spherical.response(spherical.centred(cells[None]), points)[0]
-        atoms = ops.concatenate([ops.keep(waves, ports[:, q]) for q in range(ports.shape[1])], 0)
-        if known.combiner is None:
-            return h, atoms
-        y, atoms = (ops.matmul(x, known.combiner, transpose_b=True) for x in (h, atoms))
-        return y, atoms
+        ports = range(self._whole.num_ports)
+        atoms = ops.concatenate([ops.keep(waves, port_masks[port]) for port in ports], 0)
+        if known.combiner is not None:
+            h = ops.matmul(h, known.combiner, transpose_b=True)
+            atoms = ops.matmul(atoms, known.combiner, transpose_b=True)
+        return h, atoms
+
+    def _on_whole_array(self, sparse: _Sparse, cells: Tensor) -> Tensor:
+        """[R, K, M]: the sum of the chosen waves. They are added one by one, to spare memory."""
+        whole, num_cells = self._whole, len(self._cells)
+
+        def add(path: Tensor, total: Tensor) -> tuple[Tensor]:
+            index = ops.take(sparse.indices, path, 1)
+            port, cell = index // num_cells, index % num_cells
+            waves = spherical.centred(ops.take(cells, cell, 0)[:, None])
+            is_on_port = ops.take(ops.convert(whole.port_masks), port, 0)
+            wave = ops.keep(spherical.response(waves, whole.points), is_on_port[:, None])
+            return (total + ops.times(ops.take(sparse.gains, path, 2)[..., None], wave),)
+
+        num_sets, set_size, paths = ops.shape(sparse.gains)
+        zeros = ops.full((num_sets, set_size, whole.size), 0, self.real_dtype)
+        (total,) = ops.repeat(paths, add, (ops.complex(zeros, zeros),))
+        return total
 
 
 class SOMP(OMP):
-    """Simultaneous OMP on the polar dictionary of Cui and Dai (IEEE Trans. Commun., 2022).
+    """Simultaneous ``OMP`` on a polar dictionary, whose waves have a direction and a range.
 
-    Each direction has rings at the ranges ``D^2 / (2 beta^2 wavelength s)`` for s = 0, 1, 2, ...,
-    with D the array's longer side and beta = 1.2. A call has one subcarrier;
-    ``across_subcarriers`` finds the atoms that several share.
+    Each direction has rings at the ranges
+
+        D^2 / (2 beta^2 wavelength s),    s = 0, 1, 2, ...
+
+    with D the array's longer side and beta = 1.2; s = 0 is the plane wave. A call has one
+    subcarrier. ``across_subcarriers`` finds the atoms that several share.
 
     Args:
         array, paths, oversampling: As for ``OMP``.
-        min_distance: Of the nearest ring. None: the array's diameter.
+        min_distance: Of the nearest ring, in metres. None: the array's diameter.
+
+    Reference:
+        M. Cui and L. Dai, IEEE Trans. Commun., 2022.
+
+    Example:
+        >>> import numpy as np, xlsim
+        >>> array = xlsim.URA(64, 1, 3e9)
+        >>> h = xlsim.NearFieldChannel(array)([[[4.0, 0.0, 0.0]]])  # far within the near field
+        >>> def error(estimator):
+        ...     return float(np.mean(abs(xlsim.to_numpy(estimator(h).h - h)) ** 2))
+        >>> error(xlsim.SOMP(array, paths=3)) < error(xlsim.OMP(array, paths=3)) / 2
+        True
     """
 
     traits = Traits(rows_independent=True, pose_independent=True, costly_set_up=True)
@@ -157,5 +242,6 @@ class SOMP(OMP):
         self.min_distance = min_distance
         super().__init__(array, paths, oversampling, **kwargs)
 
-    def _rings(self) -> tuple[bool, float | None]:
-        return True, self.min_distance
+    def _dictionary(self) -> Any:
+        name = type(self).__name__
+        return dictionary.cells(name, self._whole, self.oversampling, True, self.min_distance)

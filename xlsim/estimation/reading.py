@@ -1,6 +1,7 @@
 """Which elements to measure, if not all. This is plain NumPy.
 
 A dense patch shows a wave's direction without ambiguity. Far elements then give its precision.
+A place is where an element stands; a dual-polarised one has two entries of the channel there.
 """
 
 import math
@@ -11,13 +12,14 @@ import numpy as np
 from xlsim.geometry.array import URA
 from xlsim.geometry.base import AntennaArray
 
-_PATCH = 36  # places
+_SMALLEST_PATCH, _LARGEST_PATCH = 9, 36  # places
 _SIDES = 4  # patches on an array whose elements face different ways
+_PLACES_PER_CORNER_PLACE, _MOST_CORNER_PLACES = 12, 12
 
 
 def choose_elements(array: AntennaArray, elements: Any) -> np.ndarray:
     """The ascending indices that a count, a list or None stands for."""
-    total, ports = array.num_elements, array.num_polarizations
+    total = array.num_elements
     if elements is None:
         return np.arange(total)
     if not isinstance(elements, int):
@@ -26,54 +28,78 @@ def choose_elements(array: AntennaArray, elements: Any) -> np.ndarray:
         return np.array(elements)
     if elements > total:
         raise ValueError(f"elements must be at most the array's {total}, got {elements}")
-    count = math.ceil(elements / ports)
+    count = math.ceil(elements / array.num_polarizations)
     first = _cross(array, count) if isinstance(array, URA) else _patches(array, count)
     places = spread(array.places, first, count)
-    return np.sort(np.add.outer(places, array.num_places * np.arange(ports)).ravel()[:elements])
+    by_place = places[:, None] + array.num_places * np.arange(array.num_polarizations)
+    return np.sort(by_place.ravel()[:elements])
 
 
 def spread(points: np.ndarray, chosen: Any, count: int) -> np.ndarray:
-    """Go on from some points to ``count``, each far from those before, but on no lattice."""
-    chosen = list(dict.fromkeys(chosen))[:count]
-    # Irregular weights, since a regular pattern would have grating lobes.
+    """Go on from some ``chosen`` points to ``count``, each far from those before it."""
+    chosen = _without_repeats(chosen)[:count]
+    # Irregular weights from 1 to 4, since a regular pattern would have grating lobes.
     weights = 1 + 3 * np.random.PCG64(0).random_raw(len(points)) / 2**64
-    gaps = np.full(len(points), np.inf)
+    is_taken = np.zeros(len(points), bool)
+    gaps = np.full(len(points), np.inf)  # from each point to the nearest that is taken
     for step in range(count):
         if step == len(chosen):
-            chosen.append(int(np.argmax(np.where(gaps < 0, -1, gaps * weights))))
+            chosen.append(int(np.argmax(np.where(is_taken, -1, gaps * weights))))
+        is_taken[chosen[step]] = True
         gaps = np.minimum(gaps, np.linalg.norm(points - points[chosen[step]], axis=1))
-        gaps[chosen[step]] = -1
     return np.array(chosen)
+
+
+def _without_repeats(indices: Any) -> list[int]:
+    return list(dict.fromkeys(indices))
 
 
 def _cross(array: URA, count: int) -> list[int]:
     """A central block, the corners, and the central row and column.
 
-    Those two show where a user's view of the array ends.
+    That row and column show where a user's view of the array ends.
     """
     rows, columns = np.divmod(np.arange(array.num_places), array.num_horizontal)
-    up, across = rows - array.num_vertical // 2, columns - array.num_horizontal // 2
-    order = np.lexsort((np.hypot(up, across), np.maximum(abs(up + 0.1), abs(across + 0.1))))
-    block = order[: min(max(math.isqrt(count // 4), 3) ** 2, _PATCH, count)]
-    inward = [np.minimum(x, x.max() - x) for x in (rows, columns)]
-    corners = np.argsort(np.hypot(*inward), kind="stable")[: min(count // 12, 12)]
-    taken = list(dict.fromkeys([*block, *corners]))[:count]
+    up = rows - array.num_vertical // 2
+    across = columns - array.num_horizontal // 2
+    from_centre = np.hypot(up, across)
+
+    # Growing squares. The shift by 0.1 decides on which two sides an even one grows.
+    square = np.maximum(abs(up + 0.1), abs(across + 0.1))
+    block_size = max(math.isqrt(count // 4) ** 2, _SMALLEST_PATCH)  # about a quarter of all
+    block = np.lexsort((from_centre, square))[: min(block_size, _LARGEST_PATCH, count)]
+
+    from_corner = np.hypot(
+        np.minimum(rows, rows.max() - rows), np.minimum(columns, columns.max() - columns)
+    )
+    num_corners = min(count // _PLACES_PER_CORNER_PLACE, _MOST_CORNER_PLACES)
+    corners = np.argsort(from_corner, kind="stable")[:num_corners]
+    taken = _without_repeats([*block, *corners])[:count]
+
     arms = np.setdiff1d(np.flatnonzero((up == 0) | (across == 0)), taken)
-    if len(arms) > (left := count - len(taken)):  # the gaps widen outward
-        arms = arms[np.argsort(np.hypot(up, across)[arms], kind="stable")]
-        skipped = np.linspace(0, 1, left) ** 1.5 * (len(arms) - left)
-        arms = arms[np.arange(left) + skipped.astype(int)]
+    left = count - len(taken)
+    if len(arms) > left:
+        arms = _thinned(arms[np.argsort(from_centre[arms], kind="stable")], left)
     return [*taken, *arms]
 
 
+def _thinned(outward: np.ndarray, count: int) -> np.ndarray:
+    """``count`` of some places that are sorted from the centre out, with gaps that widen."""
+    skipped = np.linspace(0, 1, count) ** 1.5 * (len(outward) - count)
+    return outward[np.arange(count) + skipped.astype(int)]
+
+
 def _patches(array: AntennaArray, count: int) -> list[int]:
-    places, sides = array.places, 1 if array.element_axes.ndim == 2 else _SIDES
-    first = int(np.linalg.norm(places - places.mean(axis=0), axis=1).argmin())
-    centres = [first]
-    if sides > 1:  # at its height, and facing ways that are far apart
-        level = np.flatnonzero(abs(places[:, 2] - places[first, 2]) <= array.wavelength / 4)
+    """The places nearest to the centre, or to one centre on each side of a curved array."""
+    places = array.places
+    middle = int(np.linalg.norm(places - places.mean(axis=0), axis=1).argmin())
+    centres, num_sides = [middle], 1
+    if array.element_axes.ndim == 3:  # at the middle's height, and facing ways that are far apart
+        num_sides = _SIDES
+        level = np.flatnonzero(abs(places[:, 2] - places[middle, 2]) <= array.wavelength / 4)
         fronts = array.element_axes[level, :, 0]
-        centres = list(level[spread(fronts, [0], min(sides, len(level)))])
-    size = min(_PATCH, max(count // (sides + 2), min(count, 9)))
-    gaps = np.linalg.norm(places - places[centres, None], axis=-1)
-    return np.argsort(gaps, axis=1, kind="stable")[:, :size].ravel().tolist()
+        centres = list(level[spread(fronts, [0], min(num_sides, len(level)))])
+    fair_share = count // (num_sides + 2)  # two shares are left to spread over the array
+    size = min(_LARGEST_PATCH, max(fair_share, min(count, _SMALLEST_PATCH)))
+    distances = np.linalg.norm(places - places[centres, None], axis=-1)
+    return np.argsort(distances, axis=1, kind="stable")[:, :size].ravel().tolist()

@@ -1,25 +1,31 @@
-"""Spherical waves on an aperture, and a step that fits them to measurements.
+"""Spherical waves on an aperture.
 
-A wave has direction cosines ``k`` and an inverse range ``rho``, as seen from an anchor. Its path to
-the element at ``p`` from that anchor is longer than that to the anchor by
+A wave has direction cosines ``k`` and an inverse range ``rho``, as seen from a point of the array
+that is called its anchor. Its path to the element at ``p`` from that anchor is longer than that to
+the anchor by
 
     delta = (rho |p|^2 - 2 k.p) / (1 + s),    s = sqrt(1 - 2 rho k.p + rho^2 |p|^2)
 
 This is exact at any range, needs no 64 bits, and is a plane wave at ``rho = 0``.
+
+Shapes: B drops, W waves, N elements, D axes of the aperture, Q polarisations.
 """
 
 import math
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from xlsim.core import ops
 from xlsim.core.ops import Tensor
 from xlsim.estimation.aperture import Aperture
 
 NEAREST = 4.0  # wavelengths: where the search for a user ends, though a fit may come nearer
+# A wave has five real unknowns: two of direction, the range, and a complex gain. That is as much as
+# so many complex entries hold.
+UNKNOWNS_PER_WAVE = 2.5
+LEAST_NOISE = 1e-5  # of a user's power; less is not told from rounding
+
 _FARTHEST = 1e7  # wavelengths: the range given to a wave that is plane, or bent the other way
-_DAMPING = 1e-5
+_LEAST_SQUARED_STRETCH = 1e-4  # keeps the slopes finite for a source on an element
 
 
 class Waves(NamedTuple):
@@ -28,13 +34,30 @@ class Waves(NamedTuple):
     state: Tensor
     anchor: Tensor
 
+    def moved_to(self, state: Tensor) -> "Waves":
+        """Other waves from the same anchors."""
+        return Waves(state, self.anchor)
+
 
 class Front(NamedTuple):
-    """Tensors [B, W, N] of the formula above. ``offsets`` are the D parts of p."""
+    """The terms of the formula above, each [B, W, N]: ``delta``, s, and the D parts of p."""
 
     delta: Tensor
     stretch: Tensor
     offsets: list[Tensor]
+
+    def direction_slopes(self) -> list[Tensor]:
+        """``d delta / d k = -p / s``, for each axis."""
+        return [-offset / self.stretch for offset in self.offsets]
+
+    def range_slope(self) -> Tensor:
+        """``d delta / d rho = (|p|^2 - delta^2) / (2 s)``."""
+        return (squared_length(self.offsets) - self.delta * self.delta) / (2 * self.stretch)
+
+
+def squared_length(parts: list[Tensor]) -> Tensor:
+    """Of vectors that are given as a list of their coordinates."""
+    return sum(part * part for part in parts)
 
 
 def centred(state: Tensor) -> Waves:
@@ -42,14 +65,20 @@ def centred(state: Tensor) -> Waves:
     return Waves(state, ops.full((1, 1, state.shape[-1] - 1), 0, ops.dtype(state)))
 
 
+def offsets_from_anchor(waves: Waves, points: Any) -> list[Tensor]:
+    """p: the D coordinates [B, W, N] of ``points`` [N, D], from each wave's anchor."""
+    points = ops.convert(points, ops.dtype(waves.state))
+    return [points[:, axis] - waves.anchor[..., axis, None] for axis in range(points.shape[1])]
+
+
 def front(waves: Waves, points: Any) -> Front:
     """The waves at ``points`` [N, D]."""
-    points, state = ops.convert(points, ops.dtype(waves.state)), waves.state
-    offsets = [points[:, i] - waves.anchor[..., i, None] for i in range(points.shape[1])]
-    along = sum(state[..., i, None] * p for i, p in enumerate(offsets))
-    lead = state[..., -1, None] * sum(p * p for p in offsets) - 2 * along
-    stretch = ops.sqrt(ops.maximum(1 + state[..., -1, None] * lead, 1e-4))
-    return Front(lead / (1 + stretch), stretch, offsets)
+    offsets = offsets_from_anchor(waves, points)
+    inverse_range = waves.state[..., -1, None]
+    along = sum(waves.state[..., axis, None] * offset for axis, offset in enumerate(offsets))  # k.p
+    numerator = inverse_range * squared_length(offsets) - 2 * along
+    stretch = ops.sqrt(ops.maximum(1 + inverse_range * numerator, _LEAST_SQUARED_STRETCH))
+    return Front(numerator / (1 + stretch), stretch, offsets)
 
 
 def response(waves: Waves, points: Any) -> Tensor:
@@ -58,107 +87,87 @@ def response(waves: Waves, points: Any) -> Tensor:
 
 
 def unwound(y: Tensor, delta: Tensor) -> Tensor:
-    """Measurements without the phases of a wave. If it fits, they all have one phase."""
+    """``y exp(j 2 pi delta)``. If the wave fits the measurements, these all have one phase."""
     return ops.times(y, ops.phasor(delta, ops.dtype(delta)))
 
 
-def port_sums(x: Tensor, seen: Aperture) -> Tensor:
+def port_sums(values: Tensor, aperture: Aperture) -> Tensor:
     """[..., N] to [..., Q]: the sum over each polarisation."""
-    if seen.ports.shape[1] > 1:
-        return ops.matmul(x, ops.convert(seen.ports, ops.real_dtype(x)))
-    if ops.dtype(x).startswith("complex"):
-        return ops.complex(port_sums(ops.real(x), seen), port_sums(ops.imag(x), seen))
-    return ops.sum(x, -1, keepdims=True)
+    if aperture.num_ports > 1:
+        return ops.matmul(values, ops.convert(aperture.ports, ops.real_dtype(values)))
+    if ops.dtype(values).startswith("complex"):
+        real = port_sums(ops.real(values), aperture)
+        return ops.complex(real, port_sums(ops.imag(values), aperture))
+    return ops.sum(values, -1, keepdims=True)
 
 
-def to_elements(x: Tensor, seen: Aperture) -> Tensor:
+def to_elements(values: Tensor, aperture: Aperture) -> Tensor:
     """[..., Q] to what broadcasts to [..., N]: each element gets the value of its polarisation."""
-    return x if seen.ports.shape[1] == 1 else ops.take(x, seen.ports.argmax(axis=1), -1)
+    if aperture.num_ports == 1:
+        return values
+    return ops.take(values, aperture.ports.argmax(axis=1), -1)
 
 
-def gains(y: Tensor, waves: Waves, envelope: Tensor, seen: Aperture) -> Tensor:
-    """[B, W, Q]: the least-squares gains of waves with the amplitudes ``envelope`` [B, W, N]."""
-    matched = port_sums(ops.scale(unwound(y, front(waves, seen.points).delta), envelope), seen)
-    return ops.scale(matched, ops.ratio(1.0, port_sums(envelope * envelope, seen)))
+def on_each_port(values: Tensor, aperture: Aperture) -> Tensor:
+    """[B, W, N] to [B, Q W, N]: a copy for each polarisation, which is zero on the others."""
+    copies = [ops.keep(values, ops.convert(mask)) for mask in aperture.port_masks]
+    return ops.concatenate(copies, 1)
 
 
-def rebuilt(waves: Waves, gain: Tensor, envelope: Tensor | None, seen: Aperture) -> Tensor:
-    """[B, W, N]: the waves with their gains [B, W, Q]."""
-    turns = ops.atan2(ops.imag(gain), ops.real(gain)) / (2 * math.pi)
-    turns, size = (to_elements(x, seen) for x in ops.materialise(turns, ops.root(ops.abs2(gain))))
-    h = ops.phasor(turns - front(waves, seen.points).delta, ops.dtype(turns), is_cheap=True)
-    return ops.scale(h, size if envelope is None else size * envelope)
+def coherent_power(values: Tensor, aperture: Aperture) -> Tensor:
+    """[..., N] to [...]: the power of the sum over the elements, added over the polarisations."""
+    return ops.sum(ops.abs2(port_sums(values, aperture)), -1)
 
 
-def improved(waves: Waves, y: Tensor, envelope: Tensor, seen: Aperture) -> Waves:
-    """One Gauss-Newton step towards ``y`` [B, W, N], with the gains solved for.
+def gains(y: Tensor, waves: Waves, amplitudes: Tensor, aperture: Aperture) -> Tensor:
+    """[B, W, Q]: the least-squares gains of waves with the ``amplitudes`` a [B, W, N].
 
-    The curvature is weighted by ``|y|``, which bounds the true one. So the step is whole where a
-    wave is weaker than ``envelope`` says, and cautious where noise dominates.
+    ``g = sum(a y exp(j 2 pi delta)) / sum(a^2)``, over the elements of each polarisation.
     """
-    delta, stretch, offsets = front(waves, seen.points)
-    z = ops.scale(unwound(y, delta), envelope)
-    slopes = [-p / stretch for p in offsets]
-    slopes.append((sum(p * p for p in offsets) - delta * delta) / (2 * stretch))
-    real, imag, *slopes = ops.materialise(ops.real(z), ops.imag(z), *slopes)
-
-    gain = to_elements(port_sums(ops.complex(real, imag), seen), seen)
-    errors = imag * ops.real(gain) - real * ops.imag(gain)
-    weights = ops.sqrt((real * real + imag * imag) * ops.abs2(gain))
-    errors, weights = ops.materialise(errors, weights)
-    share = ops.ratio(1.0, port_sums(weights, seen))
-    slopes = [x - to_elements(port_sums(weights * x, seen) * share, seen) for x in slopes]
-    matrix = [[ops.sum(weights * a * b, -1) for b in slopes[: i + 1]] for i, a in enumerate(slopes)]
-    target = [ops.sum(errors * x, -1) / (-2 * math.pi) for x in slopes]
-
-    cosines, total = [waves.state[..., i] for i in range(len(offsets))], ops.sum(weights, -1)
-    if len(cosines) == 3:  # one more equation keeps the direction a unit vector
-        firmness = 10 * (matrix[0][0] + matrix[1][1] + matrix[2][2])
-        for i, k in enumerate(cosines):
-            target[i] += firmness * k * (1 - sum(x * x for x in cosines)) / 2
-            matrix[i] = [x + firmness * k * cosines[j] for j, x in enumerate(matrix[i])]
-    for i, row in enumerate(matrix):
-        row[i] = row[i] * (1 + _DAMPING) + _DAMPING * total
-    state = waves.state + ops.stack(_solve(matrix, target), -1)
-    lowest, highest = ([x] * len(cosines) + [y / NEAREST] for x, y in ((-1.2, -0.5), (1.2, 4)))
-    state = ops.maximum(state, ops.convert(lowest, ops.dtype(state)))
-    return Waves(ops.minimum(state, ops.convert(highest, ops.dtype(state))), waves.anchor)
+    in_phase = unwound(y, front(waves, aperture.points).delta)
+    matched = port_sums(ops.scale(in_phase, amplitudes), aperture)
+    return ops.scale(matched, ops.ratio(1.0, port_sums(amplitudes * amplitudes, aperture)))
 
 
-def _solve(lower: list[list[Tensor]], target: list[Tensor]) -> list[Tensor]:
-    """A small symmetric system from its lower triangle, by eliminating the last unknown."""
-    if not target:
-        return []
-    *row, pivot = lower[-1]
-    factors = [ops.ratio(x, pivot) for x in row]
-    smaller = [[x - f * row[j] for j, x in enumerate(lower[i])] for i, f in enumerate(factors)]
-    found = _solve(smaller, [target[i] - f * target[-1] for i, f in enumerate(factors)])
-    rest = sum(x * value for x, value in zip(row, found, strict=True))
-    return [*found, ops.ratio(target[-1] - rest, pivot)]
+def rebuilt(waves: Waves, gain: Tensor, amplitudes: Tensor | None, aperture: Aperture) -> Tensor:
+    """[B, W, N]: ``a g exp(-j 2 pi delta)``, for ``gain`` [B, W, Q]. None stands for a = 1."""
+    turns = ops.atan2(ops.imag(gain), ops.real(gain)) / (2 * math.pi)
+    turns, size = ops.materialise(turns, ops.root(ops.abs2(gain)))
+    turns = to_elements(turns, aperture) - front(waves, aperture.points).delta
+    size = to_elements(size, aperture)
+    phases = ops.phasor(turns, ops.dtype(turns), is_cheap=True)
+    return ops.scale(phases, size if amplitudes is None else size * amplitudes)
 
 
-def bearing(waves: Waves, seen: Aperture) -> Tensor:
+def bearing(waves: Waves, aperture: Aperture) -> Tensor:
     """[B, W, 3] float64: the unit vector from anchor to source, in the array's frame."""
-    within = _in_frame(waves.state[..., :-1], seen)
-    square = ops.sum(within * within, -1, keepdims=True)
-    vector = within + ops.root(1 - square) * ops.convert(seen.normal)
+    within = _in_array_frame(waves.state[..., :-1], aperture)
+    outside = ops.root(1 - ops.sum(within * within, -1, keepdims=True))
+    vector = within + outside * ops.convert(aperture.normal)
     return vector * ops.inverse_root(ops.sum(vector * vector, -1, keepdims=True))
 
 
-def sources(waves: Waves, seen: Aperture) -> Tensor:
+def sources(waves: Waves, aperture: Aperture) -> Tensor:
     """[B, W, 3] float64: where the waves come from, in the site and in metres."""
     inverse_range = ops.maximum(ops.cast(waves.state[..., -1:], "float64"), 1 / _FARTHEST)
-    offset = _in_frame(waves.anchor, seen) + bearing(waves, seen) / inverse_range
-    return seen.array.to_site(ops.convert(seen.centre) + seen.wavelength * offset)
+    offset = _in_array_frame(waves.anchor, aperture) + bearing(waves, aperture) / inverse_range
+    return aperture.array.to_site(ops.convert(aperture.centre) + aperture.wavelength * offset)
 
 
-def _in_frame(coordinates: Tensor, seen: Aperture) -> Tensor:
+def _in_array_frame(coordinates: Tensor, aperture: Aperture) -> Tensor:
+    """[..., D] along the aperture's axes to [..., 3] float64."""
     coordinates = ops.cast(coordinates, "float64")
-    return sum(coordinates[..., i, None] * ops.convert(x) for i, x in enumerate(seen.basis))
-
-
-def chosen(condition: Tensor, first: Tensor, second: Tensor) -> Tensor:
-    """``first`` in the drops where ``condition`` [B] holds, so that none depends on its batch."""
-    return ops.where(
-        ops.reshape(condition, (-1, *np.ones(len(first.shape) - 1, int))), first, second
+    return sum(
+        coordinates[..., number, None] * ops.convert(axis)
+        for number, axis in enumerate(aperture.basis)
     )
+
+
+def where_drops(condition: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """``first`` in the drops where ``condition`` [B] holds, and ``second`` in the others.
+
+    A step that runs for the whole batch is undone with this in the drops that did not need it. So
+    no drop depends on its batch.
+    """
+    other_axes = [1] * (len(first.shape) - 1)
+    return ops.where(ops.reshape(condition, (-1, *other_axes)), first, second)

@@ -1,6 +1,6 @@
 """Estimate a channel by fitting spherical waves to a few of its entries."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
@@ -8,37 +8,68 @@ from xlsim.core import ops, tensors
 from xlsim.core.ops import Tensor
 from xlsim.core.settings import Elements, Integer, Length
 from xlsim.core.traits import Traits
-from xlsim.estimation import envelope, spherical
+from xlsim.estimation import remainder, spherical
 from xlsim.estimation.aperture import Aperture
-from xlsim.estimation.base import Estimator, Report
+from xlsim.estimation.base import Estimator
 from xlsim.estimation.direct import DirectSearch
+from xlsim.estimation.envelope import Envelope
+from xlsim.estimation.envelope_fit import fit_envelope
 from xlsim.estimation.reading import choose_elements
-from xlsim.estimation.remainder import is_poor, weight
+from xlsim.estimation.report import Report
 from xlsim.estimation.shared import SharedSearch
+from xlsim.estimation.spherical import Waves
 from xlsim.geometry.base import AntennaArray, checked_array
 
-_FEWEST_PLACES = 8
+_FEWEST_PLACES = 8  # for a user's own wave
+_PLACES_PER_SCATTERER = 2
+_NEAREST_SCATTERER = 0.75  # of the array's diameter, by default
+
+
+class _Reading(NamedTuple):
+    """The entries read ``y`` [B, U, N] at unit power, their ``power`` [B, U], and ``valid`` [B]."""
+
+    y: Tensor
+    power: Tensor
+    valid: Tensor
 
 
 class WavefrontFit(Estimator):
-    """Fits a spherical wave for each user, and scatterers that all share, to some elements.
+    """Fits spherical waves to a few entries of the channel, and rebuilds all the others.
 
-    ``h[u, m] = a[u, m] g[u] exp(-j 2 pi r[u, m] / wavelength) + sum_s c[u, s] b[s, m]``
+        h[u, m] = a[u, m] g[u] exp(-j 2 pi r[u, m] / wavelength) + sum_s c[u, s] b[s, m]
 
-    The position, the complex gain ``g``, the amplitudes ``a`` (path loss, element pattern and
-    visibility), the scatterers' waves ``b`` and their number all come from the entries read. A call
-    returns the rebuilt channel and the positions. ``report`` adds ``unexplained``, ``flagged`` and
-    ``num_scatterers``. No gradient passes through it.
+    Each user has a wave of its own, from the distances ``r`` to its position, and all share the
+    waves ``b`` of some scatterers. The position, the complex gains ``g`` and ``c``, the amplitudes
+    ``a`` (path loss, element pattern and visibility), the scatterers' waves and their number all
+    come from the entries read. No gradient passes through it.
+
+    In rich multipath this model does not hold, and the users are flagged. It is then far better to
+    send from the elements read alone: ``UplinkPilots(array, elements=...)`` with no fit.
 
     Args:
         array: Of any shape and pose.
         elements: How many entries to read, or a list of them. None reads all, and then keeps what
             the model misses, as far as that stands out from the noise.
         max_scatterers: The most to look for in a drop.
-        min_distance: Of a scatterer, for the search. None: three quarters of the array's diameter.
+        min_distance: Of a scatterer, in metres. None: three quarters of the array's diameter.
+
+    Call:
+        h: [B, U, M] complex, or the ``Report`` of the estimator before it, with its noise.
+
+    Returns:
+        An ``Estimate`` with the rebuilt channel, and the users' positions [B, U, 3] in metres.
+        ``report`` adds ``unexplained``, ``flagged``, ``num_scatterers`` and ``entries``.
 
     Attributes:
         elements_read: Their ascending indices. Nothing else of ``h`` is looked at.
+
+    Example:
+        >>> import xlsim
+        >>> array = xlsim.URA(16, 16, 3e9)
+        >>> h = xlsim.NearFieldChannel(array)([[[2.0, 1.0, 0.5]]])
+        >>> estimate = xlsim.WavefrontFit(array, elements=40)(h)
+        >>> xlsim.to_numpy(estimate.positions).round(2).tolist()
+        [[[2.0, 1.0, 0.5]]]
     """
 
     traits = Traits(rows_independent=True, pose_independent=True)
@@ -52,66 +83,70 @@ class WavefrontFit(Estimator):
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self.array, self.elements = checked_array(array), elements
-        self.max_scatterers, self.min_distance = max_scatterers, min_distance
+        self.array = checked_array(array)
+        self.elements = elements
+        self.max_scatterers = max_scatterers
+        self.min_distance = min_distance
         self.elements_read = choose_elements(array, elements)
-        fewest = (_FEWEST_PLACES + 2 * max_scatterers) * array.num_polarizations
+        fewest = (_FEWEST_PLACES + _PLACES_PER_SCATTERER * max_scatterers) * array.num_polarizations
         if len(self.elements_read) < fewest:
             raise ValueError(
                 f"elements must be at least {fewest} for a fit with max_scatterers="
                 f"{max_scatterers}, got {len(self.elements_read)}"
             )
         self._whole = Aperture.of(array)
-        self._seen = self._whole.part(self.elements_read)
-        if np.linalg.matrix_rank(self._seen.points - self._seen.points[0]) < len(self._whole.basis):
+        self._read = self._whole.part(self.elements_read)
+        if np.linalg.matrix_rank(self._read.points - self._read.points[0]) < len(self._whole.basis):
             raise ValueError("the elements read must span the array, not only a line or a plane")
-        self._direct, self._shared = DirectSearch(self._seen), None
+        self._direct_search = DirectSearch(self._read)
+        self._shared_search = None
         if max_scatterers:
-            usual = max(0.75 * self._whole.diameter, spherical.NEAREST)
-            nearest = min_distance / array.wavelength if min_distance else usual
-            self._shared = SharedSearch(self._seen, max_scatterers, nearest)
+            nearest = max(_NEAREST_SCATTERER * self._whole.diameter, spherical.NEAREST)
+            if min_distance:
+                nearest = min_distance / array.wavelength
+            self._shared_search = SharedSearch(self._read, max_scatterers, nearest)
 
     def estimate(self, h: Tensor, known: Report) -> Report:  # type: ignore[override]
-        seen, whole = self._seen, self._whole
-        y, power, valid = self._read(h, known)
-        waves, shape = envelope.fitted(y, self._direct(y), seen)
-        rest, scattered, count = y, None, ops.full(ops.shape(y)[:1], 0, "int32")
-        if self._shared:
-            waves, shape, scattered = self._shared(y, waves, shape)
-            rest, count = y - scattered.channel(shape, seen), ops.count(scattered.active)
+        read, whole = self._read, self._whole
+        y, power, valid = self._reading(h, known)
+        waves, envelope = fit_envelope(y, self._direct_search(y), read)
+        scatterers = None
+        num_scatterers = ops.full(ops.shape(y)[:1], 0, "int32")
+        direct = y
+        if self._shared_search:
+            waves, envelope, scatterers = self._shared_search(y, waves, envelope)
+            num_scatterers = ops.count(scatterers.active)
+            direct = y - scatterers.channel(envelope, read)
+        amplitudes = envelope.amplitudes(waves, read)
+        gain = spherical.gains(direct, waves, amplitudes, read)
+        residual = direct - spherical.rebuilt(waves, gain, amplitudes, read)
 
-        amplitudes = envelope.envelope(waves, shape, seen)
-        gain = spherical.gains(rest, waves, amplitudes, seen)
-        residual = rest - spherical.rebuilt(waves, gain, amplitudes, seen)
-        unexplained = ops.mean(ops.abs2(residual), -1)
-        noise = (
-            None
-            if known.noise is None
-            else ops.ratio(ops.cast(known.noise, self.real_dtype), power)
-        )
-        unknowns = ops.cast(count, self.real_dtype)[:, None] + 2.5
-        flagged = is_poor(unexplained, noise, seen.size, unknowns * seen.ports.shape[1])
-        flagged |= envelope.is_guessed(shape, seen)
-
-        size = ops.set_nan(ops.root(power), valid)[..., None]
-        if seen.size == whole.size:
-            lost = 1 - weight(residual, noise, seen)
-            fit = ops.scale(y - ops.scale(residual, lost[..., None]), size)
+        noise = None
+        if known.noise is not None:
+            noise = ops.ratio(ops.cast(known.noise, self.real_dtype), power)
+        scale = ops.set_nan(ops.root(power), valid)[..., None]
+        if read.size == whole.size:
+            # h = model + share residual = y - (1 - share) residual
+            dropped = 1 - remainder.share_to_keep(residual, noise, read)
+            fitted = ops.scale(y - ops.scale(residual, dropped[..., None]), scale)
         else:
-            fit = self._rebuilt(waves, ops.scale(gain, size), shape)
-            if scattered:
-                fit += ops.scale(scattered.channel(shape, whole), size)
+            fitted = self._on_whole_array(waves, ops.scale(gain, scale), envelope)
+            if scatterers:
+                fitted += ops.scale(scatterers.channel(envelope, whole), scale)
+
+        unexplained = ops.mean(ops.abs2(residual), -1)
+        unknowns = ops.cast(num_scatterers, self.real_dtype)[:, None] + spherical.UNKNOWNS_PER_WAVE
+        is_poor = remainder.is_poor(unexplained, noise, read.size, unknowns * read.num_ports)
         return Report(
-            fit,
-            spherical.sources(waves, seen),
-            flagged=flagged | (power == 0),
+            fitted,
+            spherical.sources(waves, read),
+            flagged=is_poor | envelope.is_guessed(read) | (power == 0),
             unexplained=unexplained,
-            num_scatterers=count,
-            entries=ops.convert(seen.size),
+            num_scatterers=num_scatterers,
+            entries=ops.convert(read.size),
         )
 
-    def _read(self, h: Tensor, known: Report) -> tuple[Tensor, Tensor, Tensor]:
-        """The entries at unit power, their power [B, U], and which drops are valid."""
+    def _reading(self, h: Tensor, known: Report) -> _Reading:
         if known.combiner is not None:
             raise ValueError(
                 "WavefrontFit reads single elements, but these were measured behind a combiner; "
@@ -122,22 +157,22 @@ class WavefrontFit(Estimator):
         valid = tensors.require_finite("the entries of h that are read", power)
         if known.elements is not None:
             wanted = ops.convert(self.elements_read, "int32")[:, None]
-            found = ops.any(wanted == ops.convert(known.elements, "int32"), -1)
+            was_measured = ops.any(wanted == ops.convert(known.elements, "int32"), -1)
             rule = "WavefrontFit must read only elements that were measured; give both the same"
-            valid &= ops.require(ops.all(found), rule)
+            valid &= ops.require(ops.all(was_measured), rule)
         y = ops.scale(y, ops.inverse_root(power)[..., None])
-        return ops.complex(*ops.materialise(ops.real(y), ops.imag(y))), power, valid
+        return _Reading(ops.complex(*ops.materialise(ops.real(y), ops.imag(y))), power, valid)
 
-    def _rebuilt(self, waves: spherical.Waves, gain: Tensor, shape: envelope.Shape) -> Tensor:
-        """The users' waves on all elements. A flat envelope is not worth computing."""
+    def _on_whole_array(self, waves: Waves, gain: Tensor, envelope: Envelope) -> Tensor:
+        """[B, U, M]: the users' own waves. The amplitudes of a flat envelope are not computed."""
 
-        def parts(amplitudes: Tensor | None) -> tuple[Tensor, Tensor]:
+        def real_and_imag(amplitudes: Tensor | None) -> tuple[Tensor, Tensor]:
             h = spherical.rebuilt(waves, gain, amplitudes, self._whole)
             return ops.real(h), ops.imag(h)
 
-        found = ops.cond(
-            envelope.is_flat(shape, self._whole),
-            lambda: parts(None),
-            lambda: parts(envelope.envelope(waves, shape, self._whole)),
+        real, imag = ops.cond(
+            envelope.is_flat(self._whole),
+            lambda: real_and_imag(None),
+            lambda: real_and_imag(envelope.amplitudes(waves, self._whole)),
         )
-        return ops.complex(*found)
+        return ops.complex(real, imag)

@@ -1,4 +1,5 @@
 # Estimators behind uplink pilots, with ZF. Those that give `elements` follow `entries` on the right.
+# The last scheme is the baseline: it sends from the elements read, and from no other.
 users: {distance: 7.5}
 channel: {scatterers: {num_scatterers: 10, rician_factor_db: 10}}
 schemes:

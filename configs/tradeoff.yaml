@@ -1,4 +1,5 @@
 # What each precoder delivers for what it reads and computes. Numbers on a curve are SZF's ranks.
+# zf_114 is the fit's baseline: it sends from the 114 elements read, and from no other.
 schemes:
   zf: {precoder: zf}
   szf_1: {precoder: szf, rank: 1}
@@ -15,5 +16,8 @@ schemes:
   fit:
     precoder: zf
     estimator: {model: wavefront_fit, elements: 114}
+  zf_114:
+    precoder: zf
+    estimator: {model: uplink_pilots, elements: 114, noise_power: 0}
 distances: [0.75, 7.5, 75]
 trials: 500

@@ -49,4 +49,4 @@ def plot(folder: Path) -> None:
             axes.set(xlabel=label, xscale="linear")
             axes.label_outer()
         panels[0].set_ylim(bottom=0)
-        style.legend(panels, columns=5)
+        style.legend(panels, columns=6)

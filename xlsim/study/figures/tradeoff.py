@@ -63,7 +63,7 @@ def plot(folder: Path) -> None:
                 axes.set(xlabel=label, ylim=(0, 1.12 * summary.mean_sum_rate.max()))
         for axes in grid[:, 0]:
             axes.set_ylabel("Mean sum rate (bit/s/Hz)")
-        style.legend(grid, columns=8)
+        style.legend(grid, columns=9)
 
 
 def _draw(axes: Any, summary: pd.DataFrame, cost: str) -> None:

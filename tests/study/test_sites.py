@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import xlsim
 from tests.support import channels, drops, rayleigh
-from xlsim.study.inputs.channels import StoredChannel
+from xlsim.io.stored import StoredArray
 from xlsim.study.inputs.drops import draw_users
 
 ARRAY, POSE = {"num_horizontal": 8, "num_vertical": 6}, {"orientation": [40, 10, 5]}
@@ -151,7 +151,7 @@ def test_a_dry_run_does_not_read_a_huge_file(study, tmp_path, monkeypatch, capsy
     with h5py.File("h.h5", "w") as file:
         file.create_dataset("h", (10**6, 48, 512), "complex64")
     monkeypatch.setattr("xlsim.study.runner.DRY_RUN_BYTES", 10)
-    monkeypatch.delattr(StoredChannel, "read")
+    monkeypatch.delattr(StoredArray, "read")
     monkeypatch.delattr("hashlib.file_digest")
     channel = POOL | {"file": "h.h5", "axes": ["user", "antenna", "subcarrier"]}
     study(options={"dry_run": True}, channel=channel, users=None, users_per_drop=8, trials=None)

@@ -94,7 +94,9 @@ class Array(AntennaArray):
         from xlsim.geometry.elements import read_elements  # it loads pandas
 
         form = {key: settings.pop(key) for key in list(settings) if key in vars(TableForm())}
-        found = read_elements(Path(file), TableForm(**checked(parameters(TableForm), form)))
+        found = read_elements(
+            Path(file), TableForm(**checked(parameters(TableForm), form)), settings.get("unit")
+        )
         settings = {key: value for key, value in settings.items() if value is not None}
         if twice := sorted(found.keys() & settings.keys()):
             raise ValueError(f"{twice[0]} is given by {file} too; keep one of them")

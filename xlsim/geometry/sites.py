@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -15,53 +16,75 @@ from xlsim.io.form import TableForm
 
 Sectors = Annotated[int, Integer(1, 12)]
 
+_LENGTH = Number("m")
+_ANGLE = Number("deg", at_least=-360, at_most=360)
 
-class Rows(Setting):
-    """Rows of x, y and z, each perhaps with a bearing and then a downtilt."""
 
-    _KINDS = (*[Number("m")] * 3, *[Number("deg", at_least=-360, at_most=360)] * 2)
+class SiteRows(Setting):
+    """Rows of x, y and z, each perhaps with a bearing and a downtilt. An angle may be None."""
 
-    def read(self, value: Any) -> Any:
+    def read(self, value: Any) -> list[list[Any]]:
         rows = value.tolist() if isinstance(value, np.ndarray) else value
         is_table = isinstance(rows, list | tuple) and all(isinstance(x, list | tuple) for x in rows)
         if not (is_table and rows and all(3 <= len(row) <= 5 for row in rows)):
             raise ValueError(
                 f"positions must list [x, y, z] or [x, y, z, bearing, downtilt], got {value!r:.80}"
             )
-        return [[kind.read(x) for kind, x in zip(self._KINDS, row, strict=False)] for row in rows]
+        return [
+            [_LENGTH.read(length) for length in row[:3]]
+            + [None if angle is None else _ANGLE.read(angle) for angle in row[3:]]
+            for row in rows
+        ]
 
-    def check(self, name: str, value: Any) -> Any:
-        return tuple(
-            tuple(Stated(k.check(name, x)) for k, x in zip(self._KINDS, row, strict=False))
-            for row in self.read(value)
-        )
+    def check(self, name: str, value: Any) -> tuple[tuple[Any, ...], ...]:
+        rows = []
+        for row in self.read(value):
+            position = [Stated(_LENGTH.check(name, length)) for length in row[:3]]
+            angles = [None if x is None else Stated(_ANGLE.check(name, x)) for x in row[3:]]
+            rows.append((*position, *angles))
+        return tuple(rows)
 
 
 @dataclasses.dataclass(frozen=True)
 class Sites(Settings):
-    """Sites from a list.
+    """The sites of a network, from a list or a file. ``arrays`` gives the array of each cell.
+
+    Sector s of a site has the bearing ``bearing + 360 s / sectors``. A bearing counts from +x
+    towards +y, and a positive downtilt points below the horizon, as in TR 38.901, clause 7.1.3.
 
     Args:
-        positions: A row for each: x, y and z in metres, and optionally the bearing and the downtilt
-            in degrees. Angles that are left out are those of the array.
-        sectors: Arrays at each site, evenly turned from that bearing.
+        positions: A row for each site: x, y and z in metres, and optionally the bearing and the
+            downtilt in degrees. An angle that is left out or None is that of the array.
+        sectors: Arrays at each site.
+
+    Example:
+        >>> import xlsim
+        >>> sites = xlsim.Sites([[0, 0, 25], [300, 0, 10, 90, 6]], sectors=2)
+        >>> [array.orientation[:2] for array in sites.arrays(xlsim.URA(4, 4, 7e9))]
+        [(0.0, 0.0), (180.0, 0.0), (90.0, 6.0), (270.0, 6.0)]
     """
 
-    positions: Annotated[Any, Rows()]
+    positions: Annotated[Any, SiteRows()]
     sectors: Sectors = 1
 
     @classmethod
     def from_file(cls, file: str | os.PathLike[str], sectors: int = 1, **form: Any) -> Self:
-        """Read the columns x, y, z, and optionally bearing and downtilt, of a table."""
-        from xlsim.geometry.elements import read_sites  # it loads pandas
+        """Read the columns x, y, z, and optionally site, bearing and downtilt, of a table.
 
-        return cls(
-            read_sites(Path(file), TableForm(**checked(parameters(TableForm), form))), sectors
-        )
+        Args:
+            file: Text, a workbook or a stored array, with a row for each site.
+            sectors: Arrays at each site.
+            form: ``columns``, ``decimal``, ``sheet``, ``variable`` and ``axes``, which say how to
+                read the file.
+        """
+        from xlsim.geometry.site_table import read_sites  # it loads pandas
+
+        table_form = TableForm(**checked(parameters(TableForm), form))
+        return cls(read_sites(Path(file), table_form), sectors)
 
     def arrays(self, array: AntennaArray) -> list[Any]:
         """A copy of an array for each sector, site by site."""
-        return _sectors(array, self.positions, self.sectors)
+        return _sector_arrays(array, self.positions, self.sectors)
 
     def wrap(self, array: AntennaArray) -> None:
         """The ``wrap`` of a ``Network``: none."""
@@ -71,11 +94,21 @@ class Sites(Settings):
 class HexagonalSites(Settings):
     """Rings of sites around an array's position. Its bearing points at a neighbour.
 
+    There are ``1 + 3 rings (rings + 1)`` sites. As a complex number x + jy from the centre, each
+    stands at ``site_distance exp(j bearing) (a + b exp(j 60°))``, for whole numbers a and b.
+
     Args:
         rings: 0, 1 and 2 give 1, 7 and 19 sites.
-        site_distance: Between neighbours.
+        site_distance: Between neighbours, in metres.
         sectors: Arrays at each site, evenly turned.
         wrap_around: Whether the sites repeat in all directions, so that none is at an edge.
+
+    Example:
+        >>> import xlsim
+        >>> mast = xlsim.URA(4, 4, 7e9, position=(0, 0, 10))
+        >>> arrays = xlsim.HexagonalSites(rings=1, site_distance=200).arrays(mast)
+        >>> len(arrays), arrays[3].position
+        (21, (200.0, 0.0, 10.0))
     """
 
     rings: Annotated[int, Integer(0, 6)] = 1
@@ -85,37 +118,48 @@ class HexagonalSites(Settings):
 
     def arrays(self, array: AntennaArray) -> list[Any]:
         """A copy of an array for each sector, site by site from the centre outwards."""
-        sixths = np.exp(1j * np.pi / 3 * np.arange(8))
-        steps = [0j] + [
-            ring * sixths[side] + step * sixths[side + 2]
-            for ring in range(1, self.rings + 1)
-            for side in range(6)
-            for step in range(ring)
-        ]
-        places = self._in_site(array, np.array(steps)) + array.position
-        return _sectors(array, places.tolist(), self.sectors)
+        directions = _hexagon_directions(8)
+        steps = [0j]
+        for ring in range(1, self.rings + 1):
+            for side in range(6):
+                corner, along_side = ring * directions[side], directions[side + 2]
+                steps += [corner + step * along_side for step in range(ring)]
+        places = self._in_metres(array, np.array(steps)) + array.position
+        return _sector_arrays(array, places.tolist(), self.sectors)
 
     def wrap(self, array: AntennaArray) -> list[list[float]] | None:
-        """The ``wrap`` of a ``Network``: the six shifts by which the whole grid repeats."""
+        """The ``wrap`` of a ``Network``: the six shifts [6, 3] by which the whole grid repeats."""
         if not (self.wrap_around and self.rings):
             return None
-        sixths = np.exp(1j * np.pi / 3 * np.arange(6))
-        return self._in_site(array, (self.rings + 1 + self.rings * sixths[1]) * sixths).tolist()
+        directions = _hexagon_directions(6)
+        to_next_grid = self.rings + 1 + self.rings * directions[1]
+        return self._in_metres(array, to_next_grid * directions).tolist()
 
-    def _in_site(self, array: AntennaArray, steps: np.ndarray) -> np.ndarray:
-        turn = np.exp(1j * np.radians(checked_array(array).orientation[0]))
-        places = self.site_distance * turn * steps
-        return np.stack([places.real, places.imag, 0 * places.real], axis=-1).round(9)
+    def _in_metres(self, array: AntennaArray, steps: np.ndarray) -> np.ndarray:
+        """[N, 3]: the shifts for complex ``steps``, of which 1 leads along the array's bearing."""
+        bearing = checked_array(array).orientation[0]
+        shifts = self.site_distance * np.exp(1j * np.radians(bearing)) * steps
+        return np.stack([shifts.real, shifts.imag, np.zeros(len(shifts))], axis=-1).round(9)
 
 
-def _sectors(array: Any, rows: Any, count: int) -> list[Any]:
+def _hexagon_directions(count: int) -> np.ndarray:
+    """Complex unit steps at 0, 60, 120, ... degrees."""
+    return np.exp(1j * np.pi / 3 * np.arange(count))
+
+
+def _sector_arrays(array: Any, rows: Sequence[Sequence[Any]], sectors: int) -> list[Any]:
     poses = []
     for row in rows:
-        bearing, *tilts = list(row[3:]) + list(checked_array(array).orientation[len(row) - 3 :])
-        for sector in range(count):
-            turned = bearing + 360 * sector / count
-            angles = (turned - 360 * (turned > 360), *tilts)
-            poses.append((tuple(row[:3]), tuple(map(Stated, angles))))
+        angles = list(checked_array(array).orientation)
+        for place, angle in enumerate(row[3:]):
+            if angle is not None:
+                angles[place] = angle
+        first_bearing, downtilt, slant = angles
+        for sector in range(sectors):
+            bearing = first_bearing + 360 * sector / sectors
+            if bearing > 360:
+                bearing -= 360
+            poses.append((tuple(row[:3]), (Stated(bearing), Stated(downtilt), Stated(slant))))
     if len(set(poses)) < len(poses):
         checks.warn("two arrays have one position and orientation; is a site listed twice?")
-    return [array.changed(position=at, orientation=angles) for at, angles in poses]
+    return [array.changed(position=position, orientation=angles) for position, angles in poses]

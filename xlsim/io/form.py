@@ -1,9 +1,19 @@
-"""What a user may say of a table's file. Unlike its reader, this loads no pandas."""
+"""What a user may say of how to read a file. Unlike the readers, this loads no pandas."""
 
 import dataclasses
 from typing import Annotated
 
 from xlsim.core.settings import Choice, Each, ReadBy
+
+# What an axis of a channel file may count, in the order into which the axes are sorted.
+CHANNEL_AXES = (
+    *("other", "real_imaginary", "path", "drop", "subcarrier", "user"),
+    *("polarization", "antenna", "vertical", "horizontal"),
+)
+# What the two real parts of a complex number may be.
+PARTS = ("real_imaginary", "magnitude_degrees", "magnitude_radians", "db_degrees", "db_radians")
+# What may be done about entries that are not finite.
+MISSING = ("skip_drops", "skip_users", "skip_subcarriers", "zero")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

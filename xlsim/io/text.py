@@ -16,12 +16,16 @@ _NOT_TEXT = {
     b"PK\x03\x04": "a workbook or zip archive, not text; a workbook must end in .xlsx",
     b"\xd0\xcf\x11\xe0": "an old or locked Excel workbook, not text; save it as .xlsx or CSV",
     b"\x1f\x8b": "compressed with gzip, not text; unpack it",
+    b"\x89HDF": "an HDF5 or NetCDF file, not text; its name must end in .h5 or .nc",
+    b"CDF\x01": "a NetCDF file, not text; its name must end in .nc",
+    b"CDF\x02": "a NetCDF file, not text; its name must end in .nc",
     b"PAR1": "a Parquet file, not text; save it as CSV",
     b"\x93NUMPY": "a NumPy array, not text; its name must end in .npy",
     b"MATLAB 5.0 MAT": "a MATLAB file, not text; its name must end in .mat",
     b"\x80\x04\x95": "a pickle, which is never loaded; save it as CSV",
     b"\x80\x05\x95": "a pickle, which is never loaded; save it as CSV",
 }
+# Invisible characters are dropped, and unusual spaces become plain ones.
 _LOOKALIKES = str.maketrans(
     {"\ufeff": None, "\u200b": None, "\x1a": None, "\xa0": " ", "\u202f": " ", "\u2009": " "}
 )
@@ -31,7 +35,8 @@ def format_bytes(count: float) -> str:
     """Return a size such as "1.5 GB"."""
     for unit, size in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
         if count >= size:
-            return f"{float(f'{count / size:.3g}'):g} {unit}"
+            rounded = float(f"{count / size:.3g}")
+            return f"{rounded:g} {unit}"
     return f"{count:.0f} bytes"
 
 

@@ -139,7 +139,8 @@ class _Reader:
 
     def may_have_decimal_comma(self, node: yaml.Node) -> bool:
         """Whether a list has commas of two kinds, and reads as [7.5, 75] as well as [7, 5, 75]."""
-        if not (node.flow_style and all(isinstance(x, yaml.ScalarNode) for x in node.value)):
+        is_in_brackets = getattr(node, "flow_style", False)
+        if not (is_in_brackets and all(isinstance(x, yaml.ScalarNode) for x in node.value)):
             return False
         inside = self.text[node.start_mark.index + 1 : node.end_mark.index - 1]
         groups = re.split(r",\s+", re.sub(r"\s#.*", "", inside).strip())

@@ -140,12 +140,6 @@ def test_a_wrong_layout_has_its_cure(tmp_path, saved, axes, message):
         _ = stored(tmp_path / "h.npy", ARRAY, axes, "xlsim").survey
 
 
-def test_magnitude_and_phase_are_pointed_out(tmp_path):
-    np.save(tmp_path / "h.npy", np.stack([abs(H), np.angle(H)], -1))
-    with pytest.warns(UserWarning, match="magnitude and phase"):
-        _ = stored(tmp_path / "h.npy", ARRAY, AXES, "xlsim").survey
-
-
 def test_what_cannot_be_read_is_named(tmp_path):
     (path := tmp_path / "h.mat").write_text("# Created by Octave 7.3.0\n# name: H\n")
     with pytest.raises(ValueError, match="Octave's text format; save it again with save -v7"):

@@ -6,7 +6,7 @@ import pytest
 import scipy.io
 
 import xlsim
-from xlsim.io import formats
+from xlsim.io import tree
 from xlsim.study.config.file_keys import ChannelFile
 from xlsim.study.inputs.channels import StoredChannel
 
@@ -22,7 +22,7 @@ def stored(path, array, axes, *args, **options):
 
 
 def drops(file, start=0, stop=5):
-    return file.read(slice(start, stop))[:, 0]
+    return file.read(start, np.arange(len(file.survey.users)), stop - start)[:, 0]
 
 
 def save_matlab_73(path, h):
@@ -47,7 +47,7 @@ SAVE = {
 def test_every_format_and_axis_order_gives_the_same_channel(tmp_path, name):
     SAVE[name](tmp_path / name, H.transpose(2, 0, 1))
     file = stored(tmp_path / name, ARRAY, ["antenna", "drop", "user"], "xlsim")
-    assert (file.num_drops, file.num_users) == (5, 4)
+    assert file.survey.gains.shape == (5, 4)
     np.testing.assert_array_equal(drops(file, 1, 3), H[1:3])
     assert file.survey.mean_gain == pytest.approx(np.mean(abs(H) ** 2))
 
@@ -112,7 +112,7 @@ def test_wrong_contents_are_explained(tmp_path, monkeypatch):
         stored(path, ARRAY, AXES, "xlsim", "swapped")
     with pytest.raises(ValueError, match="NaN or infinity in drop 2, user 1"):
         _ = stored(path, ARRAY, AXES, "xlsim", "holes").survey.mean_gain
-    monkeypatch.setattr(formats, "MAX_LOADED_BYTES", 1000)
+    monkeypatch.setattr(tree, "MAX_LOADED_BYTES", 1000)
     with pytest.raises(ValueError, match=r"unpacks to 1\.92 kB and the limit is 1 kB"):
         stored(path, ARRAY, AXES, "xlsim", "good")
 

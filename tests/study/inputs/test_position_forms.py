@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import xlsim
 from tests.study.inputs.test_positions import read_positions
-from xlsim.io import grids
+from xlsim.io import array_table, workbook
 
 USERS = np.array([[40.5, -12.5, -8.5], [55.25, 20, 6], [120.75, 3.125, 1.5], [30, 7.5, -2.25]])
 TWO = np.stack([USERS, USERS + 1])
@@ -158,11 +158,15 @@ def test_a_refusal_has_the_true_cause(tmp_path, name, save, options, message):
 
 
 @pytest.mark.parametrize(
-    ("name", "limit"),
-    [("book.xlsx", "MAX_CELLS"), ("book.xlsx", "MAX_WORKBOOK_BYTES"), ("users.npy", "MAX_CELLS")],
+    ("name", "module", "limit"),
+    [
+        ("book.xlsx", workbook, "MAX_CELLS"),
+        ("book.xlsx", workbook, "MAX_BYTES"),
+        ("users.npy", array_table, "MAX_NUMBERS"),
+    ],
 )
-def test_the_limits_hold(tmp_path, monkeypatch, name, limit):
+def test_the_limits_hold(tmp_path, monkeypatch, name, module, limit):
     ONE_DROP[name][0](path := tmp_path / name)
-    monkeypatch.setattr(grids, limit, 10 if limit == "MAX_CELLS" else path.stat().st_size)
+    monkeypatch.setattr(module, limit, path.stat().st_size if limit == "MAX_BYTES" else 10)
     with pytest.raises(ValueError, match="the limit"):
         read_positions(path)

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 import xlsim
 from xlsim.core.checks import XlsimWarning
-from xlsim.io import table
-from xlsim.study.config.file_keys import PositionFile
-from xlsim.study.inputs.positions import PositionTable
+from xlsim.geometry.user_table import PositionTable
+from xlsim.io import table_file
+from xlsim.io.form import TableForm
 
 CLEAN = "user,x,y,z\nZoë,1200.5,-3.25,1.5\nBob,80.125,14,-2.75\n"
 POSITIONS = [[[1200.5, -3.25, 1.5], [80.125, 14, -2.75]]]
@@ -41,8 +41,8 @@ SAVED = {
 }
 
 
-def read_positions(path, array=None, **options):
-    return PositionTable(PositionFile(path, **options)).around(array or xlsim.URA())
+def read_positions(path, array=None, height=None, **options):
+    return PositionTable(path, TableForm(**options), height).around(array or xlsim.URA())
 
 
 @pytest.fixture
@@ -97,7 +97,11 @@ def test_rows_are_sorted_into_drops_users_and_groups(read):
     )
     assert deployment.positions[..., 0].tolist() == [[1, 2], [3, 4]]
     assert deployment.groups.tolist() == [[1, 0], [0, 0]]
-    assert deployment.take(np.arange(1, 4), np.array([[0]]))[0][:, 0, 0].tolist() == [3, 1, 3]
+    assert deployment.take(np.arange(1, 4), np.array([[0]])).positions[:, 0, 0].tolist() == [
+        3,
+        1,
+        3,
+    ]
 
 
 @pytest.mark.parametrize(
@@ -152,6 +156,6 @@ def test_a_doubtful_file_gives_a_warning(read, content, message):
 
 
 def test_a_file_past_the_limit_is_refused(read, monkeypatch):
-    monkeypatch.setattr(table, "MAX_BYTES", 10)
+    monkeypatch.setattr(table_file, "MAX_BYTES", 10)
     with pytest.raises(ValueError, match="has 12 bytes; the limit is 10 bytes"):
         read("x,y,z\n1,2,3\n")

@@ -1,1 +1,1 @@
-"""The positions and channels that users bring in files."""
+"""The positions and channels that a study takes from files."""

@@ -1,7 +1,5 @@
-"""Channels from a stored array, whatever its axes."""
+"""A channel file as a study uses it: for one array, and without what is missing in it."""
 
-import functools
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,123 +7,151 @@ import numpy as np
 from xlsim.channel.agreement import to_our_order
 from xlsim.core.checks import warn
 from xlsim.geometry.base import AntennaArray
-from xlsim.io.stored import StoredArray
-from xlsim.study.config.file_keys import AXES, ChannelFile
+from xlsim.io.channel_array import ALL, ChannelArray
+from xlsim.study.config.file_keys import ChannelFile
 
-_BLOCK_ENTRIES = 2**22
-_ALL = slice(None)
+_MOST_LISTED = 10
 
 
 class Survey(NamedTuple):
-    """The mean of |h|^2 over the users that have a channel, and which do `[drops, users]`."""
+    """What a study can use of a file.
 
-    mean_gain: float
-    is_lit: np.ndarray
+    Attributes:
+        drops, users, subcarriers: The file's numbers of those that are kept.
+        gains: [drops, users]: the mean of |h|^2 of those.
+    """
+
+    drops: np.ndarray
+    users: np.ndarray
+    subcarriers: np.ndarray
+    gains: np.ndarray
+
+    @property
+    def has_channel(self) -> np.ndarray:
+        """[drops, users]: which are reached at all."""
+        return self.gains > 0
+
+    @property
+    def mean_gain(self) -> float:
+        """Over the users that have a channel."""
+        return float(self.gains[self.has_channel].mean())
 
 
 class StoredChannel:
-    """A stored channel, delivered as `[drops, subcarriers, users, elements]` in xlsim's order.
+    """Gives channels `[drops, subcarriers, users, elements]`, in xlsim's order of the elements.
+
+    Drops, users and subcarriers are counted among those that are kept.
+
+    Args:
+        survey: One that was made of this file before, which saves reading all of it again.
 
     Raises:
         ValueError: The file is damaged, too large, or does not fit its axes and the array.
     """
 
-    def __init__(self, given: ChannelFile, array: AntennaArray) -> None:
-        self.given, self.path, self.array = given, given.file, array
-        self._axes = axes = list(given.axes or ())
-        names = given.variable if isinstance(given.variable, list) else [given.variable]
-        ragged = axes.index("path") if "path" in axes else None
-        self._parts = [StoredArray(self.path, name, len(axes), ragged) for name in names]
-        shape = self._parts[0].shape
-        if shape[len(axes) :] == (2,) and len(names) == 1 and "real_imaginary" not in axes:
-            axes.append("real_imaginary")
-        with self._parts[0].explained():
-            self._check_shape(shape)
-        sizes = dict(zip(axes, shape, strict=True))
-        self.num_drops, self.num_users = sizes.get("drop", 1), sizes["user"]
-        self.num_subcarriers = sizes.get("subcarrier", 1)
-        self.num_entries = math.prod(shape)
+    def __init__(
+        self, given: ChannelFile, array: AntennaArray, survey: Survey | None = None
+    ) -> None:
+        self.given = given
+        self.array = array
+        self.path = given.file
+        self.file = ChannelArray(given.file, given.variable, given.axes or (), given.parts)
+        self._amplitude = 10 ** ((given.gain_db or 0) / 20)
+        self._survey = survey
+        self._check_sizes()
 
-    def read(
-        self, drops: slice, users: slice | np.ndarray = _ALL, subcarriers: slice = _ALL
-    ) -> np.ndarray:
-        """Return a part of the channel. `users` may be an ascending array."""
-        wanted = {"drop": drops, "user": users, "subcarrier": subcarriers}
-        index = [wanted.get(x, _ALL) if isinstance(x, str) else slice(x, x + 1) for x in self._axes]
-        axes = [x if isinstance(x, str) else "other" for x in self._axes]
-        pair = [part.read(tuple(index)) for part in self._parts]
-        if "real_imaginary" in axes:
-            pair = np.split(pair[0], 2, axes.index("real_imaginary"))
-        h = pair[0] if len(pair) == 1 else self._joined(*pair)
-        h = h.sum(axes.index("path"), keepdims=True) if "path" in axes else h
-        sizes = dict(zip(axes, h.shape, strict=True))
-        h = h.transpose(np.argsort([AXES.index(axis) for axis in axes]))
-        h = h.reshape(*(sizes.get(x, 1) for x in ("drop", "subcarrier", "user")), -1)
+    def read(self, drop: int, users: np.ndarray, num_drops: int = 1) -> np.ndarray:
+        """Return ascending `users` of the drops from `drop` on."""
+        survey = self.survey
+        drops = survey.drops[drop : drop + num_drops]
+        has_all_users = len(users) == self.file.num_users
+        h = self.file.read(
+            slice(drops[0], drops[-1] + 1), ALL if has_all_users else survey.users[users]
+        )
+        if len(h) > len(drops):
+            h = h[drops - drops[0]]
+        if len(survey.subcarriers) < self.file.num_subcarriers:
+            h = h[:, survey.subcarriers]
+        return self.in_our_form(h)
+
+    def in_our_form(self, h: np.ndarray) -> np.ndarray:
+        """Apply the config's order of the antennas, sign and gain to a part of the file."""
         h = to_our_order(h, self.array, self.given.antenna_order, self.given.interleaved)
         h = np.ascontiguousarray(h, dtype=np.result_type(h.dtype, np.complex64))
+        if self.given.gain_db:
+            h = h * self._amplitude
         return h.conj() if self.given.conjugate else h
 
     def take(self, drops: np.ndarray, users: np.ndarray) -> np.ndarray:
         """Return some `users` [B, U] of some `drops` [B]. After its last the file starts again."""
-        drops = drops % self.num_drops
-        if users.shape[1] == self.num_users:
+        drops = drops % len(self.survey.drops)
+        if users.shape[1] == len(self.survey.users):
             runs = np.split(drops, np.flatnonzero(np.diff(drops) != 1) + 1)
-            return np.concatenate([self.read(slice(run[0], run[-1] + 1)) for run in runs])
-        found: dict[Any, np.ndarray] = {}
+            return np.concatenate([self.read(run[0], users[0], len(run)) for run in runs])
+        by_row = {}
         for drop in np.unique(drops):
             rows = np.flatnonzero(drops == drop)
             needed = np.unique(users[rows])
-            h = self.read(slice(drop, drop + 1), needed)[0]
-            found |= {row: h[:, np.searchsorted(needed, users[row])] for row in rows}
-        return np.stack([found[row] for row in range(len(drops))])
+            h = self.read(drop, needed)[0]
+            for row in rows:
+                by_row[int(row)] = h[:, np.searchsorted(needed, users[row])]
+        return np.stack([by_row[row] for row in range(len(drops))])
 
-    @functools.cached_property
+    @property
     def survey(self) -> Survey:
-        """Read all of it, a block at a time, and refuse entries that are not finite."""
-        per_user = self.num_entries // (self.num_drops * self.num_users)
-        width = min(max(1, _BLOCK_ENTRIES // per_user), self.num_users)
-        step = max(1, _BLOCK_ENTRIES // (width * per_user))
-        gains, is_complex = np.empty((self.num_drops, self.num_users)), False
-        is_polar, some_phase = len(self._parts) > 1 or "real_imaginary" in self._axes, 0.0
-        for start in range(0, self.num_drops, step):
-            for first in range(0, self.num_users, width):
-                h = self.read(*(block := (slice(start, start + step), slice(first, first + width))))
-                gains[block] = np.square(np.abs(h), dtype=np.float64).mean((1, 3))
-                is_complex = is_complex or bool(h.imag.any())
-                is_polar = is_polar and h.real.min() >= 0
-                some_phase = max(some_phase, abs(h.imag).max()) if is_polar else 0
-        if not np.isfinite(gains).all():
-            drop, user = np.argwhere(~np.isfinite(gains))[0]
-            where = f"drop {drop}, user {user} (counting from 0)"
-            raise ValueError(f"{self.path}: NaN or infinity in {where}")
+        """What is kept of the file. The first use reads all of it."""
+        if self._survey is None:
+            self._survey = self._make_survey()
+        return self._survey
+
+    def _make_survey(self) -> Survey:
+        scan = self.file.scan
+        kept = self._kept()
+        gains = self._amplitude**2 * scan.gains[np.ix_(kept["drops"], kept["users"])]
         if not gains.any():
             raise ValueError(f"{self.path}: the channel is zero everywhere")
-        if not is_complex:
+        if not scan.is_complex:
             warn(f"{self.path}: the channel is purely real; was its phase lost?")
-        elif some_phase > 2 and self.num_entries > 32:
-            warn(f"{self.path}: no real part is negative; are the two parts magnitude and phase?")
-        return Survey(float(gains[gains > 0].mean()), gains > 0)
+        return Survey(**kept, gains=gains)
 
-    def _joined(self, real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
-        if np.iscomplexobj(real) or np.iscomplexobj(imaginary) or real.shape != imaginary.shape:
-            raise ValueError(
-                f"{self.path}: real and imaginary parts must be real and of one shape, but they "
-                f"are {real.dtype} and {imaginary.dtype}, in the shape {self._parts[0].shape}; "
-                "name each axis in axes, such as subcarrier or polarization"
-            )
-        return real + 1j * imaginary
+    def _kept(self) -> dict[str, np.ndarray]:
+        """Return the drops, users and subcarriers that the key `missing` leaves."""
+        scan, missing = self.file.scan, self.given.missing
+        is_damaged: dict[str, Any] = {
+            "drops": scan.is_missing.any(axis=1),
+            "users": scan.is_missing.any(axis=0),
+            "subcarriers": scan.missing_subcarriers,
+        }
+        kept = {axis: np.arange(len(flags)) for axis, flags in is_damaged.items()}
+        if not scan.num_missing:
+            return kept
 
-    def _check_shape(self, shape: tuple[int, ...]) -> None:
-        array, axes = self.array, self._axes
-        described = f"the shape {shape} does not fit axes [{', '.join(map(str, axes))}]"
-        if (other := self._parts[-1].shape) != shape:
-            raise ValueError(f"the real part has the shape {shape}, but the imaginary one {other}")
-        if len(shape) != len(axes) or 0 in shape:
-            raise ValueError(
-                f"{described}: expected {len(axes)} axes, none empty; cells count as last axes, "
-                "and there are also subcarrier, path, real_imaginary and other"
-            )
-        wanted = {
+        drop, user = np.argwhere(scan.is_missing)[0]
+        found = (
+            f"{self.path}: NaN or infinity in drop {drop}, user {user} (counting from 0), "
+            f"and in {scan.num_missing:,} of the file's entries in all"
+        )
+        shares = {x: f"{flags.sum():,} of {len(flags):,} {x}" for x, flags in is_damaged.items()}
+        axis = (missing or "").removeprefix("skip_")
+        if missing == "zero":
+            warn(f"{found}; they are taken as 0, in {shares['drops']} and {shares['users']}")
+        elif missing and not is_damaged[axis].all():
+            kept[axis] = np.flatnonzero(~is_damaged[axis])
+            skipped = np.flatnonzero(is_damaged[axis]).tolist()
+            more = " and others" if len(skipped) > _MOST_LISTED else ""
+            warn(f"{found}; {shares[axis]} are left out: {skipped[:_MOST_LISTED]}{more}")
+        else:
+            cures = [
+                f"missing: skip_{axis} leaves out {shares[axis]}"
+                for axis, flags in is_damaged.items()
+                if not flags.all()
+            ]
+            raise ValueError("; ".join([found, *cures, "missing: zero takes them as 0"]))
+        return kept
+
+    def _check_sizes(self) -> None:
+        array, axes = self.array, self.file.axes
+        expected = {
             "antenna": array.num_places if "polarization" in axes else array.num_elements,
             "horizontal": getattr(array, "num_horizontal", None),
             "vertical": getattr(array, "num_vertical", None),
@@ -133,16 +159,15 @@ class StoredChannel:
             "real_imaginary": 2,
             "other": 1,
         }
-        for axis, size in zip(axes, shape, strict=True):
-            if isinstance(axis, int):
-                if axis >= size:
-                    raise ValueError(f"{described}: that axis has the entries 0 to {size - 1}")
-            elif size != wanted.get(axis, size):
-                cures = {
-                    "other": "; to keep one entry of it, write its number from 0 in its place",
-                    "antenna": "; is it dual-polarised?" * (size == 2 * array.num_places),
-                }
-                raise ValueError(
-                    f"{described} and {array}: the {axis} axis has length {size}, "
-                    f"expected {wanted[axis]}{cures.get(axis, '')}"
-                )
+        for axis, size in zip(map(str, axes), self.file.shape, strict=True):
+            if size == expected.get(axis, size):
+                continue
+            cure = ""
+            if axis == "other":
+                cure = "; to keep one entry of it, write its number from 0 in its place"
+            elif axis == "antenna" and size == 2 * array.num_places:
+                cure = "; is it dual-polarised?"
+            raise ValueError(
+                f"{self.path}: {self.file.misfit} and {array}: the {axis} axis has length {size}, "
+                f"expected {expected[axis]}{cure}"
+            )

@@ -11,13 +11,17 @@ import xlsim
 from xlsim.core.checks import warn
 from xlsim.core.units import LOSSLESS_GAIN, PAPER_NOISE_POWER
 from xlsim.geometry.siting import in_network
+from xlsim.geometry.user_table import Deployment, PositionTable
 from xlsim.io.digests import file_digest
 from xlsim.study.config.schema import PAPER_TRIALS, UNIT_FREE, Scenario, Study
 from xlsim.study.inputs.channels import StoredChannel, Survey
-from xlsim.study.inputs.plausibility import examine
-from xlsim.study.inputs.positions import Deployment, PositionTable
+from xlsim.study.inputs.plausibility import warn_if_implausible
 
 DRY_RUN_BYTES = 256e6  # of a larger channel file, a dry run reads only the shape
+
+_BYTES_PER_ENTRY = 8  # in single precision
+_UNIT_GAIN = 0.1  # no link with path loss has a mean |h|^2 above this
+_THERMAL_NOISE = 1e-9  # watts; no receiver's thermal noise is above this
 
 
 class Sizes(NamedTuple):
@@ -38,7 +42,15 @@ class Drops:
 
     def take(self, index: np.ndarray) -> "Drops":
         """Return some of the drops."""
-        return Drops(*(None if x is None else x[index] for x in vars(self).values()))
+        return Drops(*(None if held is None else held[index] for held in vars(self).values()))
+
+
+class _Contents(NamedTuple):
+    """What the files of a point hold. A dry run makes no survey of a large channel file."""
+
+    sizes: Sizes
+    deployment: Deployment | None
+    survey: Survey | None = None
 
 
 def generated(config: Scenario, count: int, first_drop: int = 0) -> tuple[np.ndarray, Any]:
@@ -52,7 +64,8 @@ def generated(config: Scenario, count: int, first_drop: int = 0) -> tuple[np.nda
 
 def digests(point: Study) -> list[str]:
     """Return the digests of a point's files, as they are now."""
-    return [file_digest(x.get("file")) for x in (point.users, point.channel) if x.name == "file"]
+    parts = point.users, point.channel
+    return [file_digest(part.get("file")) for part in parts if part.name == "file"]
 
 
 def draw_users(pool: np.ndarray, count: int, seed: int, drop: int) -> np.ndarray:
@@ -61,7 +74,8 @@ def draw_users(pool: np.ndarray, count: int, seed: int, drop: int) -> np.ndarray
     It takes the generator's raw bits, since NumPy keeps only those the same in every release.
     """
     chosen = set[int]()
-    for last, bits in enumerate(np.random.PCG64([seed, drop]).random_raw(count), len(pool) - count):
+    random_bits = np.random.PCG64([seed, drop]).random_raw(count)
+    for last, bits in enumerate(random_bits, start=len(pool) - count):
         place = int(bits) % (last + 1)
         chosen.add(last if place in chosen else place)
     return pool[sorted(chosen)]
@@ -75,48 +89,27 @@ class Files:
     """
 
     def __init__(self, dry_run: bool = False) -> None:
-        self._dry_run, self.skimmed = dry_run, False
+        self.skimmed = False
+        self._dry_run = dry_run
         self._tables: dict[str, PositionTable] = {}
-        self._deployments: dict[Any, Deployment] = {}
-        self._open: dict[Any, StoredChannel] = {}
-        self._facts: dict[Any, tuple[Sizes, Survey | None]] = {}
-
-    def deployment(self, point: Scenario) -> Deployment | None:
-        if point.users.name != "file":
-            return None
-        given = point.users.build()
-        if (key := (repr(given), point.geometry)) not in self._deployments:
-            if key[0] not in self._tables:
-                self._tables[key[0]] = PositionTable(given)
-            with in_network(bool(getattr(point, "sites", None))):
-                self._deployments[key] = self._tables[key[0]].around(point.geometry)
-        return self._deployments[key]
-
-    def channels(self, point: Scenario) -> StoredChannel | None:
-        if point.channel.name != "file":
-            return None
-        given = point.channel.build()
-        if (key := (repr(given), point.geometry)) not in self._open:
-            self._open = {key: StoredChannel(given, point.geometry)}
-        return self._open[key]
+        self._open_channel: dict[Any, StoredChannel] = {}
+        self._surveys: dict[Any, Survey] = {}
+        self._checked: dict[Any, _Contents] = {}
 
     def read(self, point: Scenario, drops: range) -> Drops:
         """Return what a point's files hold of some drops. After its last a file starts again."""
-        deployment, channels = self.deployment(point), self.channels(point)
-        if not (deployment or channels):
+        if not _has_files(point):
             return Drops()
-        held, survey = self._contents(point)
-        numbers, users = np.array(drops), np.arange(held.num_users)[None]
+        contents, numbers = self._contents(point), np.array(drops)
         if point.users_per_drop:
-            _check_pool(point, held, survey)
-            pools = {
-                drop: np.flatnonzero(survey.is_lit[drop]) if survey else users[0]
-                for drop in set(numbers % held.trials)
-            }
-            count, seed = point.users_per_drop, point.seed
-            users = np.array([draw_users(pools[x % held.trials], count, seed, x) for x in drops])
-        positions, groups = deployment.take(numbers, users) if deployment else (None, None)
-        return Drops(positions, groups, channels.take(numbers, users) if channels else None)
+            users = _drawn_users(point, contents, drops)
+        else:
+            users = np.arange(contents.sizes.num_users)[None]
+        h = self._channel(point).take(numbers, users) if point.channel.name == "file" else None
+        if contents.deployment is None:
+            return Drops(h=h)
+        placed = contents.deployment.take(numbers, users)
+        return Drops(placed.positions, placed.groups, h)
 
     def measure(self, point: Study) -> Sizes:
         """Return a point's numbers of drops, of users and of subcarriers.
@@ -124,75 +117,137 @@ class Files:
         Raises:
             ValueError: A file is wrong, or does not fit the other file or the schemes.
         """
-        if "file" not in (point.users.name, point.channel.name):
+        if not _has_files(point):
             return Sizes(point.trials, point.users.get("num_users"))
-        deployment, (held, survey), path = (
-            self.deployment(point),
-            self._contents(point),
-            _path(point),
-        )
-        if survey and survey.mean_gain < LOSSLESS_GAIN and point.noise == PAPER_NOISE_POWER:
-            level = 10 * math.log10(survey.mean_gain)
-            warn(f"{path} has a mean gain of {level:.0f} dB, but {UNIT_FREE}")
-        for name, scheme in point.schemes.items():
-            if scheme.grouping == "clusters" and (deployment is None or deployment.groups is None):
-                where = point.document.locate(("schemes", name, "grouping"))
-                raise ValueError(
-                    f"{where}: schemes.{name}.grouping: clusters needs a group column in "
-                    "users.file; add one, or use greedy or adaptive"
-                )
-        users = point.users_per_drop or held.num_users
+        contents = self._contents(point)
+        if contents.survey:
+            _warn_of_unfitting_noise(point, contents.survey.mean_gain)
+        _check_groups(point, contents.deployment)
         if point.users_per_drop:
-            _check_pool(point, held, survey)
-            if survey and (dark := np.sum(~survey.is_lit)):
-                share = f"{dark:,} of its {survey.is_lit.size:,} receivers"
-                warn(f"{path}: {share} have no channel, and are never drawn")
-        elif users > len(point.arrays) * point.geometry.num_elements and not all(
-            x.selector for x in point.schemes.values()
-        ):
-            warn(
-                f"all {users:,} users of {path} are served at once, by "
-                f"{point.geometry.num_elements:,} elements; for a pool, give users_per_drop"
-            )
-        trials = _trials(point, held.trials, point.is_random or users < held.num_users)
-        return Sizes(trials, users, held.num_subcarriers)
+            _check_pool(point, contents)
+        _warn_of_unserved(point, contents)
+        held = contents.sizes
+        num_users = point.users_per_drop or held.num_users
+        trials = _trials(point, held.trials, point.is_random or num_users < held.num_users)
+        return Sizes(trials, num_users, held.num_subcarriers)
 
-    def _contents(self, point: Scenario) -> tuple[Sizes, Survey | None]:
-        """Return what a point's files hold, after checking them against each other."""
-        deployment = self.deployment(point)
-        if point.channel.name != "file":
-            assert deployment
-            return Sizes(*deployment.positions.shape[:2]), None
-        if (key := (repr(point.channel.build()), point.geometry, id(deployment))) in self._facts:
-            return self._facts[key]
-        channels = self.channels(point)
-        assert channels
-        held = Sizes(channels.num_drops, channels.num_users, channels.num_subcarriers)
-        shape = deployment.positions.shape[:2] if deployment else held[:2]
-        if shape not in (held[:2], (1, held.num_users)):
-            raise ValueError(
-                f"users.file has {shape[0]} drops of {shape[1]} users, but {channels.path} has "
-                f"{held.trials} of {held.num_users}"
-            )
-        if self._dry_run and 8 * channels.num_entries > DRY_RUN_BYTES:
-            self._facts[key], self.skimmed = (held, None), True
-        else:
-            self._facts[key] = held, channels.survey
-            examine(channels, deployment)
-        return self._facts[key]
+    def _contents(self, point: Scenario) -> _Contents:
+        parts = point.users, point.channel
+        key = point.geometry, *(repr(part.build()) for part in parts if part.name == "file")
+        if key not in self._checked:
+            deployment = self._deployment(point) if point.users.name == "file" else None
+            if point.channel.name == "file":
+                self._checked[key] = self._with_channel(self._channel(point), deployment)
+            elif deployment:
+                self._checked[key] = _Contents(Sizes(*deployment.positions.shape[:2]), deployment)
+        return self._checked[key]
+
+    def _deployment(self, point: Scenario) -> Deployment:
+        given = point.users.build()
+        if repr(given) not in self._tables:
+            self._tables[repr(given)] = PositionTable(given.file, given, given.height)
+        with in_network(bool(getattr(point, "sites", None))):
+            return self._tables[repr(given)].around(point.geometry)
+
+    def _channel(self, point: Scenario) -> StoredChannel:
+        given = point.channel.build()
+        if (key := (repr(given), point.geometry)) not in self._open_channel:
+            self._open_channel = {key: StoredChannel(given, point.geometry, self._surveys.get(key))}
+        return self._open_channel[key]
+
+    def _with_channel(self, channel: StoredChannel, deployment: Deployment | None) -> _Contents:
+        """Check a channel file and its positions against each other."""
+        file = channel.file
+        if deployment:
+            num_drops, num_users, _ = deployment.positions.shape
+            if num_drops not in (1, file.num_drops) or num_users != file.num_users:
+                raise ValueError(
+                    f"users.file has {num_drops} drops of {num_users} users, but {channel.path} "
+                    f"has {file.num_drops} of {file.num_users}"
+                )
+        if self._dry_run and _BYTES_PER_ENTRY * file.num_entries > DRY_RUN_BYTES:
+            self.skimmed = True
+            sizes = Sizes(file.num_drops, file.num_users, file.num_subcarriers)
+            return _Contents(sizes, deployment)
+
+        survey = self._surveys[repr(channel.given), channel.array] = channel.survey
+        if deployment:
+            has_one_drop = len(deployment.positions) == 1
+            drops = survey.drops[:1] if has_one_drop else survey.drops
+            deployment = deployment.take(drops, survey.users[None])
+        warn_if_implausible(channel, deployment)
+        sizes = Sizes(len(survey.drops), len(survey.users), len(survey.subcarriers))
+        return _Contents(sizes, deployment, survey)
+
+
+def _has_files(point: Scenario) -> bool:
+    return "file" in (point.users.name, point.channel.name)
 
 
 def _path(point: Scenario) -> Path:
+    """The file that messages name: that of the channel, or else that of the users."""
     return (point.channel if point.channel.name == "file" else point.users).get("file")
 
 
-def _check_pool(point: Scenario, held: Sizes, survey: Survey | None) -> None:
-    fewest = int(survey.is_lit.sum(axis=1).min()) if survey else held.num_users
+def _drawn_users(point: Scenario, contents: _Contents, drops: range) -> np.ndarray:
+    """Return the users [B, U] that some drops draw from the receivers that have a channel."""
+    _check_pool(point, contents)
+    held, survey = contents.sizes, contents.survey
+    pools = {
+        drop: np.flatnonzero(survey.has_channel[drop]) if survey else np.arange(held.num_users)
+        for drop in {drop % held.trials for drop in drops}
+    }
+    count = point.users_per_drop or held.num_users
+    return np.array([draw_users(pools[x % held.trials], count, point.seed, x) for x in drops])
+
+
+def _check_pool(point: Scenario, contents: _Contents) -> None:
+    listed, survey = contents.sizes.num_users, contents.survey
+    fewest = int(survey.has_channel.sum(axis=1).min()) if survey else listed
     if (point.users_per_drop or 0) > fewest:
+        receivers = "receivers with a channel" if fewest < listed else "receivers"
         raise ValueError(
             f"{point.document.locate(('users_per_drop',))}: users_per_drop is "
-            f"{point.users_per_drop}, but a drop of {_path(point)} has only {fewest} "
-            f"receivers{' with a channel' * (fewest < held.num_users)}"
+            f"{point.users_per_drop}, but a drop of {_path(point)} has only {fewest} {receivers}"
+        )
+
+
+def _check_groups(point: Study, deployment: Deployment | None) -> None:
+    has_groups = deployment is not None and deployment.groups is not None
+    for name, scheme in point.schemes.items():
+        if scheme.grouping == "clusters" and not has_groups:
+            where = point.document.locate(("schemes", name, "grouping"))
+            raise ValueError(
+                f"{where}: schemes.{name}.grouping: clusters needs a group column in "
+                "users.file; add one, or use greedy or adaptive"
+            )
+
+
+def _warn_of_unfitting_noise(point: Study, mean_gain: float) -> None:
+    """A channel with path loss needs a noise in watts, and a normalised one does not."""
+    found = f"{_path(point)} has a mean gain of {10 * math.log10(mean_gain):.0f} dB"
+    if mean_gain < LOSSLESS_GAIN and point.noise == PAPER_NOISE_POWER:
+        warn(f"{found}, but {UNIT_FREE}")
+    elif mean_gain > _UNIT_GAIN and 0 < point.noise < _THERMAL_NOISE * min(point.tx_power, 1):
+        warn(
+            f"{found}, so it has no path loss, and a noise of {point.noise:.2g} W gives an SNR "
+            "that no real link has; give the loss as a negative channel.gain_db"
+        )
+
+
+def _warn_of_unserved(point: Study, contents: _Contents) -> None:
+    """Warn of receivers that are never drawn, or of more users at once than can be served."""
+    num_users, num_elements = contents.sizes.num_users, point.geometry.num_elements
+    if point.users_per_drop:
+        if contents.survey and not (has_channel := contents.survey.has_channel).all():
+            share = f"{np.sum(~has_channel):,} of its {has_channel.size:,} receivers"
+            warn(f"{_path(point)}: {share} have no channel, and are never drawn")
+        return
+    all_select = all(scheme.selector for scheme in point.schemes.values())
+    if num_users > len(point.arrays) * num_elements and not all_select:
+        warn(
+            f"all {num_users:,} users of {_path(point)} are served at once, by "
+            f"{num_elements:,} elements; for a pool, give users_per_drop"
         )
 
 

@@ -112,3 +112,28 @@ def test_xla_without_the_commands_flags_agrees_with_numpy_at_the_papers_size():
     subprocess.run(
         [sys.executable, "-c", code], env=plain, cwd=Path(__file__).parents[1], check=True
     )
+
+
+def test_a_compiled_model_follows_an_edit():
+    model, (positions, _) = downlink("mrt"), drops(1, num_users=1, num_clusters=1)
+    fast = xlsim.compile(model)
+    before = values(fast(positions)["sinr"])
+    model.tx_power = 3.0
+    np.testing.assert_allclose(values(fast(positions)["sinr"]), 3 * before)
+
+
+@pytest.mark.filterwarnings("ignore:.*runs this Downlink eagerly")
+@pytest.mark.parametrize("compilable", [True, False])
+def test_a_part_with_a_memory_keeps_it_under_compile(compilable):
+    class InTurn(xlsim.Selector):
+        turn = -1
+
+        def select(self, h):
+            self.turn += 1
+            return np.arange(4)[None] == self.turn
+
+    selector = InTurn(precision="double")
+    selector.compilable = compilable
+    fast = xlsim.compile(downlink("mrt", selector=selector))
+    served = [values(fast(drops(1, num_users=4)[0])["served"])[0] for _ in range(4)]
+    np.testing.assert_array_equal(served, np.eye(4))

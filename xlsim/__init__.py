@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from xlsim.channel.scatterers import Scatterers as Scatterers
     from xlsim.channel.standard.layer import TR38901Channel as TR38901Channel
     from xlsim.channel.visibility import VisibilityRegions as VisibilityRegions
-    from xlsim.core.ops import compile as compile
+    from xlsim.core.compiled_model import compile as compile
     from xlsim.core.ops import to_numpy as to_numpy
     from xlsim.core.randomness import Draws as Draws
     from xlsim.core.settings import Choice as Choice

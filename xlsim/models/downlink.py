@@ -1,6 +1,5 @@
 """The model of one cell: from positions to SINR and sum rate."""
 
-from collections.abc import Callable
 from typing import Annotated, Any
 
 import keras
@@ -248,20 +247,20 @@ class Downlink(Model):
             noise_power=tensors.per_drop("noise_power", noise_power, h),
         )
 
-    def compiled_in_parts(self, compile: Callable[..., Any]) -> Any:
-        """What ``xlsim.compile`` makes of it, or None if that should treat it as any function."""
+    def compiled_in_parts(self) -> Any:
+        """What ``xlsim.compile`` makes of it, or None if that should treat it as any layer."""
         is_plain = type(self).call is Downlink.call
         if is_plain and traits_of(*self.estimators, *self.scheme.layers()).compilable:
-            return CompiledDownlink(self, compile)
+            return CompiledDownlink(self)
         return None
 
 
 class CompiledDownlink:
     """A compiled ``Downlink``. A channel that cannot be compiled runs eagerly before the rest."""
 
-    def __init__(self, model: Downlink, compile: Callable[..., Any]) -> None:
+    def __init__(self, model: Downlink) -> None:
         self._model = model
-        self._compiled = pieces.on_all_cores(compile(model.__call__), model._batch)
+        self._compiled = pieces.on_all_cores(ops.compile(model.__call__), model._batch)
         self._channel_compiles = traits_of(model.channel).compilable
         self._has_seen_positions = False
 

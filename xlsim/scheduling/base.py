@@ -12,7 +12,7 @@ from xlsim.geometry.base import AntennaArray, checked_array
 from xlsim.geometry.view import View
 from xlsim.scheduling import subarrays
 from xlsim.scheduling.grouping import companions, given_groups, index_of, without_ties
-from xlsim.scheduling.partition import SOLVERS
+from xlsim.scheduling.partition import EAGER_ONLY, SOLVERS
 from xlsim.scheduling.schedule import Schedule
 
 Solver = Annotated[str, Choice(*SOLVERS)]
@@ -87,6 +87,11 @@ class Scheduler(RandomPart):
         their labels are dropped. ``served`` [B, U] marks the others; it is None if all are.
         """
         raise NotImplementedError(f"{type(self).__name__} must define group(self, positions)")
+
+    def check_compilable(self) -> None:
+        """``xlsim.compile`` refuses the integer program, since the closed form gives the same."""
+        if self.solver == "pulp" and not self.orthogonal:
+            raise ValueError(EAGER_ONLY)
 
     def capacity(self) -> float:
         """The most users that a selector may hand it: here, so many that any group fits."""

@@ -10,6 +10,8 @@ from xlsim.core.ops import Tensor
 
 _ROUNDING = 1e-9  # keeps a whole number of rows from being rounded up
 
+EAGER_ONLY = "solver='pulp' runs only eagerly; a compiled chain needs solver='exact'"
+
 
 def exact_partition(sizes: Tensor, total: int) -> Tensor:
     """Group sizes [B, G], zero for absent groups, to row counts [B, G] that sum to ``total``."""
@@ -25,7 +27,7 @@ def pulp_partition(sizes: Tensor, total: int) -> Tensor:
     ``exact_partition``.
     """
     if not ops.is_eager():
-        raise ValueError("solver='pulp' runs only eagerly; a compiled chain needs solver='exact'")
+        raise ValueError(EAGER_ONLY)
     all_sizes = ops.to_numpy(sizes)
     needed = np.zeros_like(all_sizes)
     for drop, is_present in enumerate(all_sizes > 0):

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import keras
 
 BACKEND: str = keras.backend.backend()
+COMPILING_TRACES = BACKEND == "tensorflow"  # whether compiled Python code runs only once
 
 if TYPE_CHECKING or BACKEND == "tensorflow":
     from xlsim.core.ops.on_tensorflow import *  # noqa: F403

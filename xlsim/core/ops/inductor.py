@@ -24,9 +24,7 @@ def is_on() -> bool:
 
 
 def compile(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a model or a function: with XLA on TensorFlow, and its heavy steps on PyTorch."""
-    if found := getattr(function, "compiled_in_parts", lambda _: None)(compile):
-        return found
+    """The same function, with its heavy steps compiled."""
 
     def call(*args: Any, **kwargs: Any) -> Any:
         token = _is_on.set(True)

@@ -2,8 +2,8 @@
 
 import functools
 import os
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
@@ -44,12 +44,7 @@ def on_all_cores(function: Callable[..., Any]) -> Callable[..., Any] | None:
 
 
 def compile(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a model or a function: with XLA on TensorFlow, and its heavy steps on PyTorch.
-
-    XLA compiles it anew for each shape of its arrays and each value of its other arguments.
-    """
-    if found := getattr(function, "compiled_in_parts", lambda _: None)(compile):
-        return found
+    """Compile with XLA, anew for each shape of the arrays and each value of other arguments."""
     # Under a tape the code takes other ways, so it has traces of its own.
     compiled = [tf.function(function, jit_compile=True, autograph=False) for _ in range(2)]
 
@@ -77,30 +72,47 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return _traced(function, jit_compile=True)
 
 
+class _Constant(NamedTuple):
+    """An argument that is no array. Its type tells 1 from 1.0 and from True."""
+
+    value: Hashable
+    kind: type
+
+
+class _Input(NamedTuple):
+    """An argument that is an array."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+
+
 def _traced(function: Callable[..., Any], jit_compile: bool) -> Callable[..., Any]:
     """As ``tf.function``, which takes milliseconds to look through nested arguments."""
 
     @functools.lru_cache(maxsize=64)
-    def graph(structure: Any, kinds: tuple[Any, ...]) -> Any:
-        def flat(*arrays: Tensor) -> Any:
-            given = iter(arrays)
-            args, kwargs = structure.unflatten([next(given) if x[2:] else x[0] for x in kinds])
+    def graph_for(structure: Any, leaves: tuple[_Input | _Constant, ...]) -> Any:
+        def flat_function(*arrays: Tensor) -> Any:
+            remaining = iter(arrays)
+            values = [next(remaining) if isinstance(x, _Input) else x.value for x in leaves]
+            args, kwargs = structure.unflatten(values)
             return function(*args, **kwargs)
 
-        specs = (tf.TensorSpec(*x[:2]) for x in kinds if x[2:])
-        return tf.function(flat, jit_compile=jit_compile, autograph=False).get_concrete_function(
-            *specs
-        )
+        specs = [tf.TensorSpec(x.shape, x.dtype) for x in leaves if isinstance(x, _Input)]
+        graph = tf.function(flat_function, jit_compile=jit_compile, autograph=False)
+        return graph.get_concrete_function(*specs)
 
     def call(*args: Any, **kwargs: Any) -> Any:
         nested: Any = args, kwargs
-        leaves, structure = optree.tree_flatten(nested)
-        arrays = {i: convert(x) for i, x in enumerate(leaves) if isinstance(x, _ARRAYS)}
-        kinds: Any = tuple(
-            (tuple(arrays[i].shape), arrays[i].dtype, ...) if i in arrays else (x, type(x))
-            for i, x in enumerate(leaves)
-        )
-        return graph(structure, kinds)(*arrays.values())
+        values, structure = optree.tree_flatten(nested)
+        arrays: list[Tensor] = []
+        leaves: list[_Input | _Constant] = []
+        for value in values:
+            if isinstance(value, _ARRAYS):
+                arrays.append(convert(value))
+                leaves.append(_Input(tuple(arrays[-1].shape), arrays[-1].dtype))
+            else:
+                leaves.append(_Constant(value, type(value)))
+        return graph_for(structure, tuple(leaves))(*arrays)
 
     return call
 

@@ -38,7 +38,7 @@ def select(
         limit = scheme.selector.limit(limit)
         noise = ops.ratio(budget.user_noise(), budget.tx_power)
         served, keeps_limit = scheme.selector.choose(
-            belief.h, weights, noise, limit, belief.positions, key
+            belief.h, weights, noise, limit, belief.positions, key, budget.sinr_range
         )
     return Selection(Subset.of(served, limit), valid & keeps_limit)
 

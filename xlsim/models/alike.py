@@ -8,10 +8,9 @@ import numpy as np
 
 from xlsim.core.layer import attributes, is_plain
 from xlsim.core.randomness import DropCounter
+from xlsim.core.state import is_ordinary_object
 from xlsim.core.traits import traits_of
 from xlsim.geometry.base import ZEROS, AntennaArray
-
-_DEEPEST = 8  # objects within objects that are still compared by their content
 
 
 def signature(*parts: Any) -> Hashable:
@@ -23,10 +22,11 @@ def signature(*parts: Any) -> Hashable:
     traits = traits_of(*parts)
     if not (traits.pose_independent and traits.rows_independent):
         return object()
-    return _content(parts, _DEEPEST)
+    return _content(parts, ())
 
 
-def _content(value: Any, depth: int) -> Any:
+def _content(value: Any, ancestors: tuple[int, ...]) -> Any:
+    """A value as something that compares by content. ``ancestors`` are the objects around it."""
     if isinstance(value, AntennaArray):
         return value.changed(position=ZEROS, orientation=ZEROS)
     if isinstance(value, np.ndarray):
@@ -36,15 +36,16 @@ def _content(value: Any, depth: int) -> Any:
     if isinstance(value, DropCounter):  # a network numbers the drops itself
         return DropCounter
     # Equal weights may part in training, so only the very same ones count as equal.
-    if depth == 0 or isinstance(value, keras.Variable):
+    if id(value) in ancestors or isinstance(value, keras.Variable):
         return id(value)
+    ancestors = (*ancestors, id(value))
     if isinstance(value, list | tuple):
-        return tuple(_content(item, depth - 1) for item in value)
+        return tuple(_content(item, ancestors) for item in value)
     if isinstance(value, dict):
-        return _content(list(value.items()), depth)
+        return _content(list(value.items()), ancestors)
     if isinstance(value, keras.layers.Layer):
         weights = [id(x) for x in value.weights if x.name != "next_drop"]
-        return type(value), _content(attributes(value), depth), *weights
-    if callable(value) or hasattr(value, "shape") or not hasattr(value, "__dict__"):
-        return id(value)
-    return type(value), _content(vars(value), depth)
+        return type(value), _content(attributes(value), ancestors), *weights
+    if is_ordinary_object(value):
+        return type(value), _content(vars(value), ancestors)
+    return id(value)

@@ -28,7 +28,8 @@ class GreedySelection(Selector):
 
         sum_u w[u] log(1 + P / (K N[u] inv(G)[u, u]))
 
-    which supposes equal powers. Any precoder may follow, but it is ZF that the choice suits.
+    which supposes equal powers. Any precoder may follow, but it is ZF that the choice suits. Under
+    link adaptation an SINR below the lowest MCS counts as 0, and one above the highest as that.
 
     Args:
         max_users: The most at once. None: what precoder and scheduler can serve.
@@ -49,8 +50,28 @@ class GreedySelection(Selector):
 
     traits = Traits(rows_independent=True, basis_independent=True, pose_independent=True)
 
-    def select(self, h: Tensor, weights: Tensor, noise: Tensor, limit: int) -> Tensor:  # type: ignore[override]
+    def select(  # type: ignore[override]
+        self, h: Tensor, weights: Tensor, noise: Tensor, limit: int, sinr_range: Any = None
+    ) -> Tensor:
+        best = self._choose(h, weights, noise, limit, sinr_range)
+        if sinr_range is None:
+            return best.served
+        # A user just above the lowest MCS cannot share the power. Chosen first, it would end the
+        # search, however much the others could get together. So they are also tried without it.
+        most_sharing = ops.cast(ops.minimum(ops.count(weights > 0), limit), "float64")[:, None]
+        gains = ops.cast(ops.energy(h), "float64")
+        can_share = gains >= sinr_range[0] * most_sharing * noise
+        sharing = self._choose(h, ops.keep(weights, can_share), noise, limit, sinr_range)
+        is_better = (sharing.score > best.score)[:, None]
+        return (is_better & sharing.served) | (~is_better & best.served)
+
+    def _choose(
+        self, h: Tensor, weights: Tensor, noise: Tensor, limit: int, sinr_range: Any
+    ) -> Chosen:
         def rate(sinr: Tensor) -> Tensor:
+            if sinr_range is not None:
+                lowest, highest = sinr_range
+                sinr = ops.keep(ops.minimum(sinr, highest), sinr >= lowest)
             return ops.cast(ops.log1p(ops.cast(sinr, self.real_dtype)), "float64")
 
         def sum_rate_with_each(chosen: Chosen, count: Tensor, gains: Tensor) -> Tensor:
@@ -117,7 +138,7 @@ class SemiOrthogonalSelection(Selector):
             is_apart = chosen.overlap < self.max_correlation**2 * gains
             return ops.keep(weights * ops.log1p(snr * chosen.residual), is_apart & is_waiting)
 
-        return one_by_one(h, limit, rate_apart)
+        return one_by_one(h, limit, rate_apart).served
 
 
 class RoundRobinSelection(Selector):
@@ -143,6 +164,7 @@ class RoundRobinSelection(Selector):
     """
 
     traits = Traits(rows_independent=True, basis_independent=True, pose_independent=True)
+    fairness = "round_robin"
 
     def select(self, h: Tensor, weights: Tensor, limit: int, draws: Draws) -> Tensor:  # type: ignore[override]
         turn = _turns_in_ring(weights > 0, limit, draws)

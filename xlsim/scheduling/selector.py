@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from xlsim.core import ops, tensors
+from xlsim.core import nesting, ops, tensors
 from xlsim.core.ops import Tensor
 from xlsim.core.part import RandomPart
 from xlsim.core.settings import Count
@@ -39,6 +39,7 @@ class Selector(RandomPart):
 
     method = "select"
     stream = "selector "
+    fairness = "proportional"  # the rule for its weights over slots, unless ``Slots`` names one
 
     def __init__(self, max_users: Count | None = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -49,7 +50,8 @@ class Selector(RandomPart):
 
         It may also name ``limit``, the most that it may choose; ``weights`` [B, U] float64, of
         which the largest is 1, and 0 for a user who cannot be served; ``noise`` [B, U], noise and
-        outside interference over the transmit power; ``positions``; and ``draws``.
+        outside interference over the transmit power; ``positions``; ``draws``; and ``sinr_range``,
+        None or, under link adaptation, the SINRs at which the lowest and the highest MCS begin.
         """
         raise NotImplementedError(f"{type(self).__name__} must define select(self, h)")
 
@@ -76,6 +78,7 @@ class Selector(RandomPart):
         limit: int,
         positions: Tensor | None = None,
         first_drop: Any = None,
+        sinr_range: tuple[float, float] | None = None,
     ) -> tuple[Tensor, Tensor]:
         """The result [B, U] of ``select``, and the drops [B] in which it passes the checks.
 
@@ -88,6 +91,7 @@ class Selector(RandomPart):
             noise=ops.broadcast_to(ops.convert(noise, "float64"), ops.shape(weights)),
             limit=limit,
             positions=positions,
+            sinr_range=sinr_range or nesting.inherited("sinr_range", h),
             draws=self._draws(ops.shape(h)[0], first_drop),
         )
         description = f"the result of {type(self).__name__}.select"

@@ -33,7 +33,7 @@ class Chosen(NamedTuple):
         residual: [B, U].
         cost: [B, K].
         overlap: [B, U]: the most that a single addition has taken from a user's residual.
-        score: [B]: of the last addition.
+        score: [B]: the highest of any addition.
     """
 
     places: Tensor
@@ -58,6 +58,11 @@ class Chosen(NamedTuple):
             score=ops.full((drops,), 0, "float64"),
         )
 
+    @property
+    def served(self) -> Tensor:
+        """[B, U] bool."""
+        return ops.sum(self.places, 1) > 0
+
     def at_places(self, values: Tensor) -> Tensor:
         """[B, K, 1]: of ``values`` [B, U], that of the user at each place; 0 at an empty one."""
         return ops.sum(self.places * values[:, None], -1, keepdims=True)
@@ -67,8 +72,8 @@ class Chosen(NamedTuple):
 Scoring = Callable[[Chosen, Tensor, Tensor], Tensor]
 
 
-def one_by_one(h: Tensor, limit: int, scoring: Scoring) -> Tensor:
-    """[B, U] bool: add up to ``limit`` users, each of the highest score, while that is above 0."""
+def one_by_one(h: Tensor, limit: int, scoring: Scoring) -> Chosen:
+    """Add up to ``limit`` users, each of the highest score, while that is above 0."""
     gram = ops.cast(ops.gram(h), "complex128")
     gram_real, gram_imag = ops.materialise(ops.real(gram), ops.imag(gram))
     gains = ops.diagonal(gram_real)
@@ -88,7 +93,7 @@ def one_by_one(h: Tensor, limit: int, scoring: Scoring) -> Tensor:
 
     start = ops.convert(0, "int32"), ops.convert(True), *Chosen.nobody(gains, limit)
     _, _, *fields = ops.while_loop(goes_on, add_best, start, limit)
-    return ops.sum(Chosen(*fields).places, 1) > 0
+    return Chosen(*fields)
 
 
 def _with_user(
@@ -120,7 +125,7 @@ def _with_user(
         residual=chosen.residual - taken,
         cost=chosen.cost + added_cost,
         overlap=ops.maximum(chosen.overlap, taken),
-        score=score,
+        score=ops.maximum(chosen.score, score),
     )
 
 

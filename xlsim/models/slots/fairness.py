@@ -9,7 +9,6 @@ import numpy as np
 from xlsim.core.weights import inside
 from xlsim.models.slots import settling
 from xlsim.models.slots.settings import Slots
-from xlsim.scheduling.selection import RoundRobinSelection
 
 _FIRST_MEAN = 1.0  # bit/s/Hz
 _LEAST_MEAN = 1e-100  # keeps the weight of a user who never gets anything finite
@@ -62,8 +61,8 @@ class Fairness:
 
 
 def _default_rule(selector: Any) -> str:
-    """Round robin for a selector that is of that kind or holds one, else proportional."""
+    """Round robin for a selector that asks for it, or holds one that does, else proportional."""
     if selector is None:
         return "none"
-    takes_turns = any(isinstance(x, RoundRobinSelection) for x in (selector, *inside(selector)))
-    return "round_robin" if takes_turns else "proportional"
+    asked = [getattr(x, "fairness", None) for x in (selector, *inside(selector))]
+    return "round_robin" if "round_robin" in asked else "proportional"

@@ -6,6 +6,7 @@ slots, cells or other cells' interference. So while a part runs, all that it was
 offer to the parts within it.
 """
 
+import numbers
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -15,6 +16,7 @@ from typing import Any, NamedTuple
 class _Call(NamedTuple):
     rows_and_users: tuple[Any, ...]
     extras: dict[str, Any]
+    inner_calls: list[Any]  # the parts that have taken their drops from this call
 
 
 _running: ContextVar[tuple[_Call, ...]] = ContextVar("running_parts", default=())
@@ -23,7 +25,9 @@ _running: ContextVar[tuple[_Call, ...]] = ContextVar("running_parts", default=()
 @contextmanager
 def offer(main_input: Any, extras: dict[str, Any]) -> Iterator[None]:
     """The scope in which a part works on ``main_input`` [B, U, ...], with these ``extras``."""
-    token = _running.set((_Call(_rows_and_users(main_input), extras), *_running.get()))
+    if hasattr(main_input, "key") and hasattr(main_input, "drops"):  # that of ``Users.place``
+        extras = extras | {"draws": main_input}
+    token = _running.set((_Call(_rows_and_users(main_input), extras, []), *_running.get()))
     try:
         yield
     finally:
@@ -35,10 +39,37 @@ def inherited(name: str, main_input: Any) -> Any:
 
     None if there is none.
     """
+    rows_and_users = _rows_and_users(main_input)
     for call in _running.get():
-        if call.rows_and_users == _rows_and_users(main_input) and call.extras.get(name) is not None:
+        if call.rows_and_users == rows_and_users and call.extras.get(name) is not None:
             return call.extras[name]
     return None
+
+
+def outer_draws(batch_size: Any) -> Any:
+    """The ``Draws`` of the nearest random outer part, if that has as many rows. Else None."""
+    call = _random_call()
+    if call is None:
+        return None
+    draws = call.extras["draws"]
+    rows = draws.drops.shape[0]
+    if isinstance(batch_size, numbers.Integral):
+        return draws if rows == batch_size else None
+    return draws if rows is None else None  # in a graph, neither size is known
+
+
+def count_call(part: Any) -> int:
+    """Note that the nearest random outer part calls ``part``. Returns how often it did before."""
+    call = _random_call()
+    if call is None:
+        return 0
+    earlier_calls = call.inner_calls.count(part)
+    call.inner_calls.append(part)
+    return earlier_calls
+
+
+def _random_call() -> _Call | None:
+    return next((call for call in _running.get() if call.extras.get("draws") is not None), None)
 
 
 def _rows_and_users(x: Any) -> tuple[Any, ...]:

@@ -16,10 +16,18 @@ from xlsim.core.traits import EVERY_CLAIM
 
 
 def _signed(word: int) -> int:
-    return word - (word >> 63 << 64)
+    """The int64 that has the bits of an unsigned 64-bit word."""
+    return word - 2**64 if word >= 2**63 else word
 
 
 _STEP = _signed(0x9E3779B97F4A7C15)
+
+# Where the fields of a key lie when they are packed into one number, above the drop.
+_STEP_STRIDE = 2**32
+_CELL_STRIDE = 2**52
+_SUBBAND_IN_SLOT_STRIDE = 2**22
+
+_FRACTION_BITS = 52  # of a float64
 
 
 def split_mix(state: Tensor, index: Tensor) -> Tensor:
@@ -51,7 +59,7 @@ class Key(NamedTuple):
         """One number for drop, cell and step. The step is the slot, or without one the sub-band."""
         step = self.subband if self.slot is None else self.slot
         number = ops.convert(self.drop, "int64")
-        for field, stride in ((step, 2**32), (self.cell, 2**52)):
+        for field, stride in ((step, _STEP_STRIDE), (self.cell, _CELL_STRIDE)):
             if field is not None:
                 number = number + stride * ops.convert(field, "int64")
         return number
@@ -65,32 +73,57 @@ class Key(NamedTuple):
 
 
 class Draws:
-    """The random numbers of some drops. Each ``purpose``, any text, has numbers of its own.
+    """The random numbers of a batch of B drops. A part gets one by naming ``draws``.
+
+    A number depends only on the seed, the purpose, its drop and its place in ``shape``. So it is
+    the same in any batch, on either back end, and compiled or not. Each purpose, which may be any
+    text, has numbers of its own.
 
     Args:
-        seed: Drop ``i`` depends on this, the purpose and ``i`` alone.
-        drops: [B] int64: the numbers of the drops. Or a ``Key`` that holds them.
-        stream: Goes before each purpose.
+        seed: A whole number.
+        drops: [B] integers: the numbers of the drops. Or a ``Key`` that holds them.
+        stream: A text that goes before each purpose.
+
+    Attributes:
+        drops: [B] int64. In a network, a slot or a sub-band, those are counted in too, so that
+            these numbers can seed other random numbers.
+        key: The drop, slot, cell and sub-band, each on its own.
+
+    Reference:
+        G. L. Steele, D. Lea and C. H. Flood, "Fast Splittable Pseudorandom Number Generators",
+        OOPSLA 2014.
+
+    Example:
+        >>> import xlsim
+        >>> batch = xlsim.to_numpy(xlsim.Draws(1, [0, 1, 2]).normal("shadowing", (4,)))
+        >>> alone = xlsim.to_numpy(xlsim.Draws(1, [2]).normal("shadowing", (4,)))
+        >>> batch.shape, bool(abs(batch[2] - alone[0]).max() < 1e-12)
+        ((3, 4), True)
     """
 
     def __init__(self, seed: int, drops: Tensor, stream: str = "") -> None:
         key = drops if isinstance(drops, Key) else Key(drops)
-        self.seed, self.stream = seed, stream
-        self.drops = ops.convert(key.drop, "int64")
-        self.key = key._replace(drop=self.drops)
+        self.seed = seed
+        self.stream = stream
+        self.key = key._replace(drop=ops.convert(key.drop, "int64"))
+        self.drops = self.key.packed()
+        if key.slot is not None and key.subband is not None:
+            self.drops = self.drops + _SUBBAND_IN_SLOT_STRIDE * ops.convert(key.subband, "int64")
 
     def uniform(self, purpose: str, shape: tuple[int, ...], low: Any = 0, high: Any = 1) -> Tensor:
         """[B, *shape] float64, uniform between ``low`` and ``high``."""
         digest = hashlib.sha256(f"{self.seed} {self.stream}{purpose}".encode()).digest()
         seed = ops.convert(int.from_bytes(digest[:8], "big", signed=True), "int64")
         words = split_mix(self.key.start(seed)[:, None], ops.arange(math.prod(shape), "int64"))
-        unit = (ops.cast(ops.shift_right(words, 12), "float64") + 0.5) * 2.0**-52
+        top_bits = ops.cast(ops.shift_right(words, 64 - _FRACTION_BITS), "float64")
+        unit = (top_bits + 0.5) * 2.0**-_FRACTION_BITS  # never exactly 0 or 1
         return low + (high - low) * ops.reshape(unit, (-1, *shape))
 
     def complex_normal(
         self, purpose: str, shape: tuple[int, ...], real_dtype: str = "float32"
     ) -> Tensor:
         """[B, *shape] circular Gaussian of unit variance, with parts of type ``real_dtype``."""
+        # Box and Muller: sqrt(-ln u) exp(2 pi j v), for uniform u and v.
         power = -ops.log(ops.cast(self.uniform(f"{purpose} power", shape), real_dtype))
         direction = ops.phasor(self.uniform(f"{purpose} phase", shape), real_dtype)
         return ops.scale(direction, ops.root(power))

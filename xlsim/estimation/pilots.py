@@ -189,7 +189,7 @@ class UplinkPilots(Estimator):
         noise = ops.scale(noise, ops.cast(ops.root(variance), self.real_dtype)[..., None])
         if num_pilots == num_users:
             return measured + noise
-        pilots = deal(draws.drops, num_users, num_pilots, self.reuse, attachment)
+        pilots = deal(draws.key.drop, num_users, num_pilots, self.reuse, attachment)
         is_sender = pilots[:, None, :] == ops.arange(num_pilots)[:, None]  # [B, pilots, U]
         on_each_pilot = ops.matmul(ops.cast(is_sender, self.real_dtype), measured) + noise
         return ops.take_per_drop(on_each_pilot, pilots)

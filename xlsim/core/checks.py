@@ -19,13 +19,19 @@ def warn(message: str) -> None:
     warnings.warn(message, XlsimWarning, stacklevel=3)
 
 
+def nearest(word: str, choices: Iterable[str]) -> list[str]:
+    """The choice that is spelt most like a wrong word, or else those that contain it."""
+    choices = list(choices)
+    if close := difflib.get_close_matches(word.lower(), choices, n=1):
+        return close
+    return [choice for choice in choices if len(word) > 2 and word.lower() in choice]
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A clause that names the choice nearest to a wrong word, or else all choices."""
     choices = list(choices)
-    nearest = difflib.get_close_matches(word.lower(), choices, n=1)
-    nearest = nearest or [choice for choice in choices if len(word) > 2 and word.lower() in choice]
-    if nearest:
-        return f"did you mean {' or '.join(map(repr, nearest))}?"
+    if near := nearest(word, choices):
+        return f"did you mean {' or '.join(map(repr, near))}?"
     return f"choose from {', '.join(choices)}" if choices else "there is none to choose"
 
 
@@ -52,12 +58,13 @@ def number(
     """A finite real number within limits."""
     plain = _unwrapped(value)
     real = isinstance(plain, numbers.Real) and not isinstance(plain, bool) and math.isfinite(plain)
-    if not (
+    is_within_limits = (
         real
         and (above is None or plain > above)
         and (at_least is None or plain >= at_least)
         and (at_most is None or plain <= at_most)
-    ):
+    )
+    if not is_within_limits:
         limits = {"above": above, "of at least": at_least, "at most": at_most}
         words = " and".join(f" {word} {x:g}" for word, x in limits.items() if x is not None)
         raise ValueError(f"{name} must be a finite number{words}, got {value!r}")
@@ -90,4 +97,5 @@ def instance(name: str, value: Any, kind: type, optional: bool = False) -> Any:
 
 
 def _unwrapped(value: Any) -> Any:
+    """The number in an array without axes. Anything else stays as it is."""
     return value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value

@@ -7,6 +7,9 @@ a fallback is in use.
 
 import contextlib
 import importlib
+import inspect
+import itertools
+import traceback
 from collections.abc import Iterator
 from typing import Any
 
@@ -36,9 +39,55 @@ def in_tensorflow(job: str) -> Any:
 _global_attribute = find("keras.src.backend.common.global_state", "get_global_attribute")
 
 
-def call_context() -> Any:
+def _call_context() -> Any:
     """The object on which Keras keeps ``training`` while a layer runs. None outside a layer."""
     return _global_attribute("current_call_ctx") if _global_attribute else None
+
+
+def outermost_layer() -> Any:
+    """The layer whose call started all that are running. None outside a layer."""
+    return getattr(_call_context(), "entry_layer", None)
+
+
+def is_training() -> bool:
+    """Whether the layer that is running is in training mode."""
+    return getattr(_call_context(), "training", None) is True
+
+
+def resume_training() -> None:
+    """Put the layers that are still to run in this call into training mode."""
+    if (context := _call_context()) is not None:
+        context.training = True
+
+
+class BuildsItself:
+    """A mixin for a layer that may keep Keras from building it before its first call."""
+
+    def _builds_itself(self) -> bool:
+        return True
+
+    def _maybe_build(self: Any, call_spec: Any) -> None:
+        if not (self.built or self._builds_itself()):
+            super()._maybe_build(call_spec)  # type: ignore[misc]
+
+
+def running_loop() -> tuple[str, Any] | None:
+    """The name and the data of Keras's ``fit``, ``evaluate`` or ``predict``, if one is running."""
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
+        name = frame.f_code.co_name
+        if name in ("fit", "evaluate", "predict") and _is_in(frame, "keras.src.backend"):
+            return name, frame.f_locals.get("x")
+    return None
+
+
+def is_called_by_cloudpickle() -> bool:
+    """Whether cloudpickle is one of the last few callers."""
+    frames = itertools.islice(traceback.walk_stack(inspect.currentframe()), 10)
+    return any(_is_in(frame, "cloudpickle") for frame, _ in frames)
+
+
+def _is_in(frame: Any, package: str) -> bool:
+    return frame.f_globals.get("__name__", "").startswith(package)
 
 
 def pass_arguments_unchanged(layer: Any) -> None:

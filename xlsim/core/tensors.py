@@ -1,12 +1,15 @@
 """Turn what callers pass into tensors of a known shape and type."""
 
-import sys
 from typing import Any
 
 import keras
+import numpy as np
 
-from xlsim.core import checks, ops
+from xlsim.core import checks, internals, ops
 from xlsim.core.ops import Tensor
+from xlsim.core.settings import Number
+
+_FAR_FOR_FLOAT32 = 1e5  # metres
 
 
 def shaped(name: str, value: Any, dtype: str, **sizes: Any) -> Tensor:
@@ -17,13 +20,44 @@ def shaped(name: str, value: Any, dtype: str, **sizes: Any) -> Tensor:
     x = ops.convert(value)
     if ops.dtype(x).startswith("complex") and not dtype.startswith("complex"):
         raise ValueError(f"{name} must be real, got {ops.dtype(x)}")
+    wanted = {axis: size if isinstance(size, int) else None for axis, size in sizes.items()}
     found = list(x.shape)
-    fits = len(found) == len(sizes) and 0 not in found and None not in found[1:]
-    wanted = [size if isinstance(size, int) else None for size in sizes.values()]
-    if not (fits and all(a == b or None in (a, b) for a, b in zip(found, wanted, strict=True))):
-        axes = (a if n is None else f"{a}={n}" for a, n in zip(sizes, wanted, strict=True))
+    if not _fits(found, list(wanted.values())):
+        axes = (axis if size is None else f"{axis}={size}" for axis, size in wanted.items())
         raise ValueError(f"{name} must have shape [{', '.join(axes)}], none empty, got {found}")
+    if isinstance(value, np.ndarray) and ops.dtype(x) == dtype:
+        return ops.unshared(x)  # the caller may go on to edit its array
     return ops.cast(x, dtype)
+
+
+def _fits(found: list[int | None], wanted: list[int | None]) -> bool:
+    if len(found) != len(wanted) or 0 in found or None in found[1:]:
+        return False
+    return all(None in pair or pair[0] == pair[1] for pair in zip(found, wanted, strict=True))
+
+
+def _without_units(name: str, value: Any) -> Any:
+    """The numbers for a text such as "40 dBm", or for a list of them. Anything else stays.
+
+    The argument's name tells the unit: one that ends in "_db" is in dB, a power is in watts.
+    """
+    is_text_array = isinstance(value, np.ndarray) and value.dtype.kind in "UO"
+    value = value.tolist() if is_text_array else value
+    if not isinstance(value, str | list | tuple):
+        return value.copy() if isinstance(value, np.ndarray) else value  # as in ``shaped``
+    entries = keras.tree.flatten(value)
+    texts = [entry for entry in entries if isinstance(entry, str)]
+    if not texts:
+        return value
+    if name.endswith("_db"):
+        setting = Number("dB")
+    elif name.endswith(("power", "powers", "noise")):
+        setting = Number("W")
+    else:
+        raise ValueError(f"{name} has no unit, so it must be numbers, got {texts[0]!r}")
+    if len(texts) < len(entries) and setting.unit == "W":
+        raise ValueError(f"{name} must have a unit in every entry or in none, got {value!r:.80}")
+    return keras.tree.map_structure(lambda entry: setting.check(name, entry), value)
 
 
 def as_positions(value: Any, like: Tensor | None = None, name: str = "positions") -> Tensor:
@@ -33,7 +67,7 @@ def as_positions(value: Any, like: Tensor | None = None, name: str = "positions"
     drops, users = (None, None) if like is None else like.shape[:2]
     positions = shaped(name, value, "float64", drops=drops, users=users, xyz=3)
     is_narrow = "float32" in str(getattr(value, "dtype", ""))
-    if is_narrow and ops.can_read_values() and ops.any(ops.abs(positions) > 1e5):
+    if is_narrow and ops.can_read_values() and ops.any(ops.abs(positions) > _FAR_FOR_FLOAT32):
         checks.warn(
             f"{name} is in float32, whose steps are 8 mm at 100 km and 0.5 m at UTM coordinates; "
             "keep such coordinates in float64"
@@ -48,15 +82,15 @@ def as_channel(value: Any, dtype: str, num_elements: int | None = None) -> Tenso
 
 def per_user(name: str, value: Any, like: Tensor) -> Tensor:
     """[B, U] float64, with the drops and users of ``like``. A single row [U] serves all drops."""
-    x = ops.convert(value)
+    x = ops.convert(_without_units(name, value))
     if len(x.shape) == 1:
         x = ops.broadcast_to(x, (ops.shape(like)[0], x.shape[0]))
     return shaped(name, x, "float64", drops=like.shape[0], users=like.shape[1])
 
 
 def per_drop(name: str, value: Any, like: Tensor) -> Tensor:
-    """[B, 1] float64, from one value or one for each drop of ``like``."""
-    x = ops.convert(value)
+    """[B, 1] float64, from one value or one for each drop of ``like``. A power may have a unit."""
+    x = ops.convert(_without_units(name, value))
     if len(x.shape) == 0:
         x = ops.broadcast_to(x, ops.shape(like)[:1])
     return ops.reshape(shaped(name, x, "float64", drops=like.shape[0]), (-1, 1))
@@ -74,25 +108,25 @@ def require_power(name: str, x: Tensor) -> Tensor:
 
 def warn_of_narrow_input(args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
     """Warn if Keras rounds a layer's positions to 32 bits before the layer gets them."""
-    given = [x for x in (*args, *kwargs.values()) if _is_positions(x)]
-    if not given or keras.config.floatx() == "float64":
+    given = (*args, *kwargs.values())
+    narrow = [x for x in given if _is_positions(x, "float32")]
+    # A functional model around the layer may have widened the rounded positions again.
+    outer = internals.outermost_layer()
+    may_be_widened = outer is not None and not hasattr(outer, "traits")
+    if not (narrow or may_be_widened) or keras.config.floatx() == "float64":
         return
     loss = "which moves a user 1 km away by up to 30 micrometres, a phase of 0.02 rad at 28 GHz"
-    if any(isinstance(x, keras.KerasTensor) and x.dtype == "float32" for x in given):
+    if any(isinstance(x, keras.KerasTensor) for x in narrow):
         checks.warn(f"this input rounds positions to float32, {loss}; give it dtype='float64'")
-    frame: Any = sys._getframe()
-    while frame := frame.f_back:
-        name, module = frame.f_code.co_name, frame.f_globals.get("__name__", "")
-        if name in ("predict", "fit", "evaluate") and module.startswith("keras.src.backend"):
-            data = keras.tree.flatten(frame.f_locals.get("x"))
-            if any(_is_positions(x) and "float64" in str(x.dtype) for x in data):
-                checks.warn(
-                    f"Keras's {name}() rounds float64 positions to float32, {loss}. Call the model "
-                    "itself, or keras.config.set_floatx('float64'), to keep all 64 bits."
-                )
-            return
+    if any(_is_positions(x, "float") for x in given) and (loop := internals.running_loop()):
+        name, data = loop
+        if any(_is_positions(x, "float64") for x in keras.tree.flatten(data)):
+            checks.warn(
+                f"Keras's {name}() rounds float64 positions to float32, {loss}. Call the model "
+                "itself, or keras.config.set_floatx('float64'), to keep all 64 bits."
+            )
 
 
-def _is_positions(x: Any) -> bool:
+def _is_positions(x: Any, dtype: str) -> bool:
     shape: Any = getattr(x, "shape", ())
-    return len(shape) == 3 and shape[-1] == 3 and "float" in str(x.dtype)
+    return len(shape) == 3 and shape[-1] == 3 and dtype in str(x.dtype)

@@ -17,7 +17,7 @@ from xlsim.core.ops.inductor import fused_complex as fused_complex
 
 Tensor = Any
 
-_CACHED = 400_000  # complex entries
+_CACHED = 400_000  # complex entries that fit into a CPU's cache
 
 abs = torch.abs
 atan2 = torch.atan2
@@ -91,8 +91,20 @@ def convert(x: Any, dtype: str | None = None) -> Tensor:
 
 
 def to_numpy(x: Any) -> np.ndarray:
-    """The values of a tensor, as a NumPy array."""
-    return convert(x).numpy(force=True) if is_tensor(x) else np.asarray(x)
+    """The values of a tensor or variable as a new NumPy array, on either back end and any device.
+
+    It is a copy, so it does not change when the variable is trained. It has no gradient.
+
+    Example:
+        >>> import keras, xlsim
+        >>> xlsim.to_numpy(keras.ops.ones((2,))).tolist()
+        [1.0, 1.0]
+    """
+    return np.array(convert(x).numpy(force=True) if is_tensor(x) else x)
+
+
+def unshared(x: Tensor) -> Tensor:
+    return x.clone() if is_on_cpu() else x
 
 
 def dtype(x: Tensor) -> str:
@@ -121,8 +133,10 @@ def swapaxes(x: Tensor, first: int = -1, second: int = -2) -> Tensor:
 def take(x: Tensor, indices: Any, axis: int) -> Tensor:
     if isinstance(indices, int):
         return x.select(axis, indices)
-    axis, indices = axis % x.ndim, convert(indices, "int64")
-    taken = x[(slice(None),) * axis + (indices.reshape(-1),)]  # a scalar would be read to the host
+    axis %= x.ndim
+    indices = convert(indices, "int64")
+    earlier_axes = (slice(None),) * axis
+    taken = x[(*earlier_axes, indices.reshape(-1))]  # a scalar index would be read to the host
     return taken.reshape((*x.shape[:axis], *indices.shape, *x.shape[axis + 1 :]))
 
 

@@ -41,8 +41,21 @@ def convert(x: Any, dtype: str | None = None) -> Tensor:
 
 
 def to_numpy(x: Any) -> np.ndarray:
-    """The values of a tensor, as a NumPy array."""
-    return np.array(x) if is_tensor(x) else np.asarray(x)
+    """The values of a tensor or variable as a new NumPy array, on either back end and any device.
+
+    It is a copy, so it does not change when the variable is trained. It has no gradient.
+
+    Example:
+        >>> import keras, xlsim
+        >>> xlsim.to_numpy(keras.ops.ones((2,))).tolist()
+        [1.0, 1.0]
+    """
+    return np.array(x)
+
+
+def unshared(x: Tensor) -> Tensor:
+    """A tensor that was converted from a NumPy array, in memory of its own."""
+    return x  # TensorFlow has copied it
 
 
 def dtype(x: Tensor) -> str:

@@ -71,6 +71,8 @@ class Channel(RandomPart):
         """
         placement = self._place_users(positions, first_drop)
         positions = placement.positions
+        if first_drop is None and self.is_random:
+            placement = placement._replace(drops=self._drops_of_this_call(placement.drops))
         draws = Draws(self.seed, placement.drops, self.stream) if self.is_random else None
         with placement.on_offer(positions):
             h = self._invoke(self.propagate, positions, draws=draws)
@@ -143,7 +145,7 @@ class Channel(RandomPart):
         return Links(self, placement)
 
     def _own_seeds(self) -> list[tuple[type, int]]:
-        return [(type(self), self.seed)] if self.is_random else []
+        return [] if self.counter is None else [(type(self), self.seed)]
 
     def _has_known_fading(self) -> bool:
         return False

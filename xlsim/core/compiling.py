@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from xlsim.core import ops
+from xlsim.core import internals, ops
 from xlsim.core.layer import attributes, is_plain
 from xlsim.core.traits import traits_of
 from xlsim.core.weights import inside
@@ -80,7 +80,7 @@ class Cache:
 def settings(parts: Sequence[Any]) -> Hashable:
     """What compiled code takes from some parts as constants. Their weights stay live."""
     layers = [layer for part in parts if part is not None for layer in (part, *inside(part))]
-    return tuple(
+    return internals.is_training(), tuple(
         (id(layer), *((name, _frozen(value)) for name, value in attributes(layer).items()))
         for layer in layers
     )

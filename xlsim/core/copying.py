@@ -13,13 +13,12 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import cloudpickle
 import numpy as np
 
-from xlsim.core import checks, ops, state
+from xlsim.core import checks, state
 from xlsim.core.constructors import Settings
 from xlsim.core.layer import Layer, leaves
-from xlsim.core.state import LayerState, Marker, ObjectState, VariableState
+from xlsim.core.state import LayerState, Marker, ObjectState, VariableState, same
 
 
 def copy_part(part: Any, *, array: Any = None, seed_offset: int = 0) -> Any:
@@ -109,16 +108,16 @@ class _Move:
     def _changes_array(self) -> bool:
         if self.new_array is None or self.old_array is None:
             return False
-        return not _same(self.old_array, self.new_array)
+        return not same(self.old_array, self.new_array)
 
     def _array(self, array: Any) -> Any:
         if not self._changes_array():
             return array
-        if _same(array, self.own_array):
+        if same(array, self.own_array):
             return self.new_array
         if _pose(array) == _pose(self.old_array):
             moved = array.changed(**_pose(self.new_array))
-            return self.new_array if _same(moved, self.new_array) else moved
+            return self.new_array if same(moved, self.new_array) else moved
         checks.warn(
             f"{self.name} holds {array!r}, which stands elsewhere than its other array, and so "
             "stays there in every cell; to move it, derive it from array in the constructor"
@@ -135,10 +134,12 @@ class _Move:
             return dataclasses.replace(layer, sublayers=self.applied(layer.sublayers))
         layer = self._without_caches(layer)
         arguments = self._with_seed(self.applied(layer.arguments), layer.arguments)
-        if _same(arguments, layer.arguments):
+        if same(arguments, layer.arguments):
             attributes = self._with_seed(self.applied(layer.attributes), layer.attributes)
             return dataclasses.replace(layer, attributes=attributes)
-        runs = _Runs(*(_run(layer, x) for x in (layer.arguments, layer.arguments, arguments)))
+        runs = _Runs(
+            *(state.fresh(layer, x) for x in (layer.arguments, layer.arguments, arguments))
+        )
         merged = self._merged_fields(layer, runs, layer.kind.__name__, self.applied)
         attributes = self._with_seed(merged.attributes, layer.attributes)
         return dataclasses.replace(merged, arguments=arguments, attributes=attributes)
@@ -166,7 +167,7 @@ class _Move:
 
         ``keep`` is applied to a value that the constructor does not derive.
         """
-        if _same(runs.old, runs.new):
+        if same(runs.old, runs.new):
             return keep(own)
         if all(isinstance(x, LayerState) and x.kind is runs.old.kind for x in (own, *runs)):
             return self._merged_layer(own, runs, place, keep)
@@ -178,13 +179,13 @@ class _Move:
         if all(isinstance(x, list | tuple) and len(x) == len(own) for x in (own, *runs)):
             items = iter(self._merged_items(_items(own), runs, place, keep).values())
             return state.map_items(lambda _: next(items), own)
-        if _same(own, runs.old):
+        if same(own, runs.old):
             return runs.new
         if isinstance(own, LayerState | Settings):  # put there later, and it can follow by itself
             return keep(own)
         if isinstance(own, VariableState):  # its layer's weights decide
             return own
-        if not _same(runs.old, runs.old_again):
+        if not same(runs.old, runs.old_again):
             checks.warn(
                 f"{place} is random, so it is not known whether it follows from the array; every "
                 "cell gets the same value. To avoid this doubt, draw it from a fixed seed"
@@ -200,7 +201,7 @@ class _Move:
         merged = {}
         for key in own | _items(runs.new):
             value = own.get(key, Marker.ABSENT)
-            if key == "seed" and not _same(value, runs.item(key).old):
+            if key == "seed" and not same(value, runs.item(key).old):
                 merged[key] = self._with_seed(own, own).get(key, value)
             elif value is Marker.ABSENT and key in _items(runs.old):
                 continue  # it was taken out
@@ -215,7 +216,7 @@ class _Move:
         if not issubclass(own.kind, Layer):
             return self._merged_fields(own, runs, place, keep)
         arguments = runs.field("arguments")
-        if _same(_unnamed(arguments.old), _unnamed(arguments.new)):
+        if same(_unnamed(arguments.old), _unnamed(arguments.new)):
             return self._merged_fields(keep(own), runs, place, lambda kept: kept)
         merged = self._merged_fields(self._without_caches(own), runs, place, keep)
         return dataclasses.replace(merged, arguments=arguments.new)
@@ -235,9 +236,9 @@ class _Move:
 
 def _merged_weight(own: np.ndarray, runs: _Runs, place: str) -> np.ndarray:
     """Weights are kept, unless they still have first values that follow from the array."""
-    if _same(runs.old, runs.new) or not _same(runs.old, runs.old_again):
+    if same(runs.old, runs.new) or not same(runs.old, runs.old_again):
         return own
-    if _same(own, runs.old):
+    if same(own, runs.old):
         return runs.new
     checks.warn(
         f"a weight of {place} starts from the array or the seed, but has been trained since; "
@@ -246,37 +247,5 @@ def _merged_weight(own: np.ndarray, runs: _Runs, place: str) -> np.ndarray:
     return own
 
 
-def _run(layer: LayerState, arguments: dict[str, Any]) -> LayerState:
-    """The state in which its constructor and its ``build`` leave a layer."""
-    fresh = state.construct(layer.kind, arguments)
-    state.build(fresh, layer.build_config)
-    return state.capture(fresh)
-
-
 def _unnamed(arguments: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in arguments.items() if key != "name"}
-
-
-def _same(first: Any, second: Any) -> bool:
-    """Whether two trees hold the same values. The names of layers do not count."""
-    if first is second:
-        return True
-    if type(first) is not type(second):
-        return False
-    if isinstance(first, LayerState):
-        fields = ("kind", "attributes", "weights", "sublayers")
-        return all(_same(getattr(first, name), getattr(second, name)) for name in fields)
-    if isinstance(first, Settings | ObjectState | VariableState):
-        names = [field.name for field in dataclasses.fields(first)]
-        return all(_same(getattr(first, name), getattr(second, name)) for name in names)
-    if isinstance(first, dict):
-        return first.keys() == second.keys() and all(_same(first[k], second[k]) for k in first)
-    if isinstance(first, list | tuple):
-        return len(first) == len(second) and all(map(_same, first, second))
-    if ops.is_tensor(first):
-        return _same(ops.to_numpy(first), ops.to_numpy(second))
-    if isinstance(first, np.ndarray) and first.dtype.kind in "biufc":
-        return np.array_equal(first, second, equal_nan=True)
-    if callable(first):
-        return first == second
-    return cloudpickle.dumps(first) == cloudpickle.dumps(second)

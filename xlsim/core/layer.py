@@ -1,22 +1,25 @@
-"""The base Keras layer: precision, checked settings, short errors, and saving."""
+"""The base of xlsim's Keras layers: precision, checked settings, short errors, and saving."""
 
 import functools
 import inspect
-import itertools
+import json
 import numbers
-import traceback
+import warnings
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Annotated, Any, Self
 
 import keras
 import numpy as np
 
-from xlsim.core import constructors, internals, ops, tensors, weights
+from xlsim.core import checks, constructors, internals, ops, tensors, weights
 from xlsim.core.settings import Choice
-from xlsim.core.traits import Traits
+from xlsim.core.traits import HasTraits
 
 DTYPES = {"single": ("float32", "complex64"), "double": ("float64", "complex128")}
 _COMMON_ARGUMENTS = ("name", "trainable", "precision")
+
+_is_fitting = ContextVar("is_fitting", default=False)
 
 
 def is_built_in(cls: type) -> bool:
@@ -25,44 +28,15 @@ def is_built_in(cls: type) -> bool:
 
 
 def saveable(cls: type) -> Any:
-    """Let Keras find a class when it loads a model."""
-    package = "xlsim" if is_built_in(cls) else cls.__module__
-    if keras.saving.get_registered_object(f"{package}>{cls.__name__}") and _is_being_unpickled():
+    """Let Keras find a class when it loads a model.
+
+    Files name a class "module>Name". For xlsim's classes that is "xlsim>Name", so they may move.
+    """
+    package = "xlsim" if cls.__module__.startswith("xlsim.") else cls.__module__
+    is_registered = keras.saving.get_registered_object(f"{package}>{cls.__name__}") is not None
+    if is_registered and internals.is_called_by_cloudpickle():
         return cls  # cloudpickle makes an empty twin of a class that is here, and then drops it
     return keras.saving.register_keras_serializable(package)(cls)
-
-
-def _is_being_unpickled() -> bool:
-    frames = itertools.islice(traceback.walk_stack(inspect.currentframe()), 10)
-    return any(frame.f_globals.get("__name__", "").startswith("cloudpickle") for frame, _ in frames)
-
-
-def _checking(constructor: Callable[..., None]) -> Callable[..., None]:
-    """The constructor, behind the checks that its annotations call for."""
-
-    @functools.wraps(constructor)
-    def checking(self: Any, *args: Any, **kwargs: Any) -> None:
-        known = constructors.declared(constructor)
-        if any(parameter.setting for parameter in known.values()):
-            call = inspect.signature(constructor).bind(self, *args, **kwargs)
-            call.apply_defaults()
-            call.arguments.update(constructors.checked(known, call.arguments))
-            args, kwargs = call.args[1:], call.kwargs
-        with ops.on_device():
-            constructor(self, *args, **kwargs)
-        self.construction.record(self)
-
-    checking.__signature__ = inspect.signature(constructor)  # type: ignore[attr-defined]
-    return checking
-
-
-def _overrides_work(cls: type) -> bool:
-    """Whether a class replaces a method of its bases that may change its results."""
-    harmless = ("__init__", "get_config", "from_config")
-    return any(
-        inspect.isroutine(member) and name not in harmless and hasattr(super(cls, cls), name)
-        for name, member in vars(cls).items()
-    )
 
 
 class Construction:
@@ -75,27 +49,59 @@ class Construction:
         filled_by_call: The attributes that were empty until the first call.
     """
 
-    def __init__(self, arguments: dict[str, Any]) -> None:
-        self.arguments = arguments
+    def __init__(self, constructor: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        parameters = constructors.declared(constructor)
+        self.arguments = {name: parameter.default for name, parameter in parameters.items()}
+        self.arguments.update(zip(parameters, args, strict=False))
+        self.arguments.update(kwargs)
+        self.arguments.pop("dtype", None)
+        if constructors.takes_more(constructor):
+            self.arguments.update(dict.fromkeys(_COMMON_ARGUMENTS))  # None: ask the layer
         self.at_first: dict[str, Any] = {}
         self.objects: list[Any] = []
         self.filled_by_call: tuple[str, ...] = ()
 
-    def record(self, layer: Any) -> None:
-        """Note what the constructor has left."""
+    def record(self, layer: Any, checked: dict[str, Any]) -> None:
+        """Note what the constructor has left, and the plain values of its checked arguments."""
+        self.arguments.update(checked)
+        for name, value in self.arguments.items():
+            if isinstance(value, Iterator):  # the constructor has used it up
+                self.arguments[name] = getattr(layer, name, value)
         self.at_first = {name: getattr(layer, name, None) for name in self.arguments}
         self.objects = leaves(internals.stored_values(layer))
 
     def first_arguments(self, layer: Any) -> dict[str, Any]:
         """The arguments that make the layer again as it was at first."""
-        arguments = dict(self.arguments)
-        for name, value in arguments.items():
-            if (value is None and name in _COMMON_ARGUMENTS) or isinstance(value, Iterator):
-                arguments[name] = getattr(layer, name)
-        return arguments
+        return {
+            name: getattr(layer, name) if value is None and name in _COMMON_ARGUMENTS else value
+            for name, value in self.arguments.items()
+        }
 
 
-class Layer(keras.layers.Layer):
+def _with_checks(constructor: Callable[..., None]) -> Callable[..., None]:
+    """The constructor, behind the checks that its annotations call for."""
+    signature = inspect.signature(constructor)
+
+    @functools.wraps(constructor)
+    def checked_constructor(self: Any, *args: Any, **kwargs: Any) -> None:
+        parameters = constructors.declared(constructor)
+        settings = {}
+        if any(parameter.setting for parameter in parameters.values()):
+            call = signature.bind(self, *args, **kwargs)
+            call.apply_defaults()
+            call.arguments.update(constructors.checked(parameters, call.arguments))
+            settings = {k: call.arguments[k] for k, x in parameters.items() if x.setting}
+            args, kwargs = call.args[1:], call.kwargs
+        with ops.on_device():
+            constructor(self, *args, **kwargs)
+        is_outermost = type(self).__init__ is checked_constructor
+        self.construction.record(self, settings if is_outermost else {})
+
+    checked_constructor.__signature__ = signature  # type: ignore[attr-defined]
+    return checked_constructor
+
+
+class Layer(keras.layers.Layer, HasTraits):
     """A layer that computes in ``precision``, "single" or "double", and takes NumPy arrays.
 
     A subclass needs no ``get_config``: the arguments of its constructor are saved. Setting the
@@ -103,28 +109,19 @@ class Layer(keras.layers.Layer):
     """
 
     construction: Construction
-    traits = Traits()
-    compilable = True  # False for a layer that must run eagerly
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         if "__init__" in vars(cls):
-            cls.__init__ = _checking(cls.__init__)  # type: ignore[method-assign]
-        if "traits" not in vars(cls) and _overrides_work(cls):
-            cls.traits = cls.traits.without_claims()
+            cls.__init__ = _with_checks(cls.__init__)  # type: ignore[method-assign]
         saveable(cls)
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         layer = super().__new__(cls, *args, **kwargs)
-        given = {name: p.default for name, p in constructors.declared(cls.__init__).items()}
-        given |= dict(zip(given, args, strict=False)) | kwargs
-        given.pop("dtype", None)
-        if constructors.takes_more(cls.__init__):
-            given.update(dict.fromkeys(_COMMON_ARGUMENTS))
-        object.__setattr__(layer, "construction", Construction(given))
+        object.__setattr__(layer, "construction", Construction(cls.__init__, args, kwargs))
         return layer
 
-    @_checking
+    @_with_checks
     def __init__(
         self, precision: Annotated[str, Choice(*DTYPES)] = "single", **kwargs: Any
     ) -> None:
@@ -137,9 +134,7 @@ class Layer(keras.layers.Layer):
         self.precision = precision
         self.real_dtype = real_dtype
         self.complex_dtype = complex_dtype
-        # Keras would round float64 positions to float32, and refuse a plain batch size.
-        self._convert_input_args = False
-        self._allow_non_tensor_positional_args = True
+        internals.pass_arguments_unchanged(self)
 
     @ops.entry
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
@@ -156,14 +151,19 @@ class Layer(keras.layers.Layer):
     def build(self, *_: Any, **__: Any) -> None:
         """Nothing to build. Without this method, Keras would trace the layer to find that out."""
 
+    @property
+    def may_make_weights(self) -> bool:
+        """Whether it has a ``build`` of its own, which has not run yet."""
+        return not self.built and type(self).build is not Layer.build
+
     def arguments(self) -> dict[str, Any]:
         """The arguments that make this layer again."""
         found = {}
         for name, given in self.construction.arguments.items():
             now = getattr(self, name, given)
             # A constructor may keep something else under an argument's name: 10 ** (gain / 10).
-            is_derived = given is not None and now is self.construction.at_first.get(name)
-            found[name] = given if is_derived and not is_built_in(type(self)) else now
+            is_untouched = given is not None and now is self.construction.at_first.get(name)
+            found[name] = given if is_untouched else now
         return found
 
     def get_config(self) -> dict[str, Any]:
@@ -175,11 +175,10 @@ class Layer(keras.layers.Layer):
 
     def get_build_config(self) -> dict[str, Any] | None:
         config = super().get_build_config()
-        return config and config | {"inside": weights.build_configs(self)}
+        return None if config is None else config | {"inside": weights.build_configs(self)}
 
     def build_from_config(self, config: dict[str, Any]) -> None:
-        own = {key: value for key, value in config.items() if key != "inside"}
-        keras.layers.Layer.build_from_config(self, own)
+        keras.layers.Layer.build_from_config(self, config)
         weights.build_inside(self, config.get("inside", []))
 
 
@@ -187,6 +186,38 @@ class Model(Layer, keras.Model):
     """A chain of layers. It has no weights of its own, and may be saved before its first call."""
 
     holds_parts = True  # so its traits are also those of any plain Keras layer in it
+
+    @ops.entry
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if _is_fitting.get():
+            kwargs.setdefault("training", True)  # Keras hands it on to every layer within
+        return super().__call__(*args, **kwargs)
+
+    @ops.entry
+    def train_step(self, *args: Any, **kwargs: Any) -> Any:
+        """Keras's step. That alone gives ``training=True`` only to a ``call`` which names it."""
+        token = _is_fitting.set(True)
+        try:
+            return super().train_step(*args, **kwargs)
+        finally:
+            _is_fitting.reset(token)
+
+    def get_compile_config(self) -> dict[str, Any] | None:
+        """The optimiser and the loss, unless they hold a lambda: loading one is not safe."""
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The object being serialized includes a `lambda`")
+            config = super().get_compile_config()
+        return None if '"__lambda__"' in json.dumps(config, default=str) else config
+
+    def compile_from_config(self, config: dict[str, Any]) -> None:
+        """Restore the optimiser and the loss if Keras can. The model works without them."""
+        try:
+            super().compile_from_config(config)
+        except (ValueError, TypeError) as error:
+            checks.warn(
+                f"{type(self).__name__} is loaded without its loss and optimiser, so call "
+                f"compile() before fit(). Keras says: {error!s:.120}"
+            )
 
     def load_weights(self, filepath: Any, *args: Any, **kwargs: Any) -> Any:
         for layer in weights.inside(self):

@@ -23,6 +23,7 @@ import numpy as np
 from xlsim.core import checks, internals, ops
 from xlsim.core.constructors import Settings
 from xlsim.core.layer import Layer, attributes, is_plain, leaves
+from xlsim.core.weights import building_from_outside_in
 
 
 class Marker(enum.Enum):
@@ -94,13 +95,43 @@ def map_items(function: Any, container: Any) -> Any:
 def is_ordinary_object(value: Any) -> bool:
     """Whether all of an object's state is in its ``vars``."""
     kind: Any = type(value)
-    copies_as_usual = all(
-        getattr(kind, method) is getattr(object, method)
-        for method in ("__new__", "__reduce__", "__reduce_ex__", "__getstate__")
-    )
-    has_only_vars = hasattr(value, "__dict__") and not getattr(kind, "__slots__", ())
-    is_ordinary = copies_as_usual and has_only_vars and not isinstance(value, Settings)
-    return kind is types.SimpleNamespace or (is_ordinary and not ops.is_tensor(value))
+    if kind is types.SimpleNamespace:
+        return True
+    if isinstance(value, Settings) or ops.is_tensor(value) or getattr(kind, "__slots__", ()):
+        return False
+    copying_methods = ("__new__", "__reduce__", "__reduce_ex__", "__getstate__")
+    if any(getattr(kind, name) is not getattr(object, name) for name in copying_methods):
+        return False
+    try:
+        value.__reduce_ex__(2)
+    except TypeError:  # it has further state in C
+        return False
+    return hasattr(value, "__dict__")
+
+
+def same(first: Any, second: Any) -> bool:
+    """Whether two trees hold the same values. The names of layers do not count."""
+    if first is second:
+        return True
+    if type(first) is not type(second):
+        return False
+    if isinstance(first, LayerState):
+        fields = ("kind", "attributes", "weights", "sublayers")
+        return all(same(getattr(first, name), getattr(second, name)) for name in fields)
+    if isinstance(first, Settings | ObjectState | VariableState):
+        names = [field.name for field in dataclasses.fields(first)]
+        return all(same(getattr(first, name), getattr(second, name)) for name in names)
+    if isinstance(first, dict):
+        return first.keys() == second.keys() and all(same(first[k], second[k]) for k in first)
+    if isinstance(first, list | tuple):
+        return len(first) == len(second) and all(map(same, first, second))
+    if ops.is_tensor(first):
+        return same(ops.to_numpy(first), ops.to_numpy(second))
+    if isinstance(first, np.ndarray) and first.dtype.kind in "biufc":
+        return np.array_equal(first, second, equal_nan=True)
+    if callable(first):
+        return first == second
+    return cloudpickle.dumps(first) == cloudpickle.dumps(second)
 
 
 # From a layer to its state
@@ -215,12 +246,12 @@ class _Reader:
 
 def restore(state: LayerState) -> Any:
     """A new layer in this state."""
-    layer = construct(state.kind, state.arguments)
+    layer = _construct(state.kind, state.arguments)
     _write_layer(state, layer)
     return layer
 
 
-def construct(kind: Any, arguments: dict[str, Any]) -> Any:
+def _construct(kind: Any, arguments: dict[str, Any]) -> Any:
     """A new layer, from the ``arguments`` of a state."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", checks.XlsimWarning)  # the original has given them
@@ -229,16 +260,22 @@ def construct(kind: Any, arguments: dict[str, Any]) -> Any:
         return kind.from_config(copy.deepcopy(arguments))
 
 
-def build(layer: Any, build_config: Any) -> None:
+def _build(layer: Any, build_config: Any) -> None:
     """Build a layer for the shapes in a state, unless it is built."""
     if layer.built or not build_config:
         return
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(unbuilt state|cannot be built automatically)")
+    with building_from_outside_in():
         if isinstance(layer, Layer):
             keras.layers.Layer.build_from_config(layer, build_config)
         else:
             layer.build_from_config(build_config)
+
+
+def fresh(layer: LayerState, arguments: dict[str, Any]) -> LayerState:
+    """The state in which its constructor and its ``build`` leave a layer, for these arguments."""
+    made = _construct(layer.kind, arguments)
+    _build(made, layer.build_config)
+    return capture(made)
 
 
 def _write_layer(state: LayerState, layer: Any) -> None:
@@ -248,7 +285,7 @@ def _write_layer(state: LayerState, layer: Any) -> None:
     if state.build_config and not layer.built:
         # ``build`` may read a tuned setting. It makes layers and weights, so those must wait.
         writer.write({name: x for name, x in state.attributes.items() if not _has_weights(x)})
-        build(layer, state.build_config)
+        _build(layer, state.build_config)
     writer.write(state.attributes)
 
     if isinstance(layer, Layer):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import types
 from typing import Any, NamedTuple
 
 import keras
@@ -156,15 +157,12 @@ class Precoder(Part):
         context = self._context(
             h, outer, positions, schedule, noise_power, tx_power, user_noise, is_padded, band
         )
-
-        def design(h: Tensor) -> Any:
-            # A ``precode`` counts even in a subclass of ZF, say, which inherits a ``design``.
-            has_precode = type(self).precode is not Precoder.precode
-            return Precoder.design(self, h, context) if has_precode else self.design(h, context)
-
+        # A ``precode`` counts even in a subclass of ZF, say, which inherits a ``design``.
+        has_precode = type(self).precode is not Precoder.precode
+        design = types.MethodType(Precoder.design, self) if has_precode else self.design
         this_call = _OuterCall(h, context, is_precode=False)
         with offer_profile(context.noise, h), nesting.offer(h, {"precoder_call": this_call}):
-            result = self._invoke(design, h)
+            result = self._invoke(design, h, context)
         beams = _as_beams(result).normalised(f"the result of {context.owner}.design", h)
         valid = beams.valid & context.valid
         flagged = beams.flagged | ~valid[:, None]

@@ -181,11 +181,11 @@ def _turns_in_ring(is_waiting: Tensor, limit: int, draws: Draws) -> Tensor:
     cycle_length = ops.take(ops.convert(counts // np.gcd(counts, limit), "int64"), num_waiting, 0)
 
     # The order must stay for a whole cycle, so it is drawn for the cycle and not for the drop.
-    cycle = Key(draws.drops // cycle_length, cell=draws.key.cell)
+    cycle = Key(draws.key.drop // cycle_length, cell=draws.key.cell)
     lots = Draws(draws.seed, cycle, draws.stream).uniform("order", (num_users,))
     place = ops.cast(ops.ranks(ops.where(is_waiting, lots, math.inf)), "int64")
 
-    steps_taken = draws.drops % cycle_length
+    steps_taken = draws.key.drop % cycle_length
     if draws.key.slot is not None:
         steps_taken = steps_taken + ops.convert(draws.key.slot, "int64")
     return (place - limit * steps_taken[:, None]) % num_waiting[:, None]

@@ -46,6 +46,7 @@ if TYPE_CHECKING:
     from xlsim.geometry.sites import Sites as Sites
     from xlsim.geometry.users import ClusteredUsers as ClusteredUsers
     from xlsim.geometry.users import Users as Users
+    from xlsim.models.checking import check_part as check_part
     from xlsim.models.consumption import PowerModel as PowerModel
     from xlsim.models.cost import cost as cost
     from xlsim.models.downlink import Downlink as Downlink

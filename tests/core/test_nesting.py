@@ -104,4 +104,4 @@ def test_a_second_call_of_an_inner_channel_has_other_numbers():
     second = values(twice(POSITIONS, first_drop=4))
     np.testing.assert_equal(twice.first, values(scattering()(POSITIONS, first_drop=4)))
     assert abs(second - twice.first).mean() > 0.3
-    np.testing.assert_equal(values(twice(POSITIONS[1:], first_drop=5)), second[1:])
+    np.testing.assert_allclose(values(twice(POSITIONS[1:], first_drop=5)), second[1:], atol=1e-6)

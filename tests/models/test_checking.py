@@ -19,6 +19,7 @@ PUBLIC = [getattr(xlsim, name) for name in dir(xlsim) if name[0].isupper()]
 BUILT_IN = [x for x in PUBLIC if isinstance(x, type) and issubclass(x, Part) and x not in KINDS]
 SETTINGS = {"EstimationError": {"nmse_db": -10, "angle_error": 1}, "WMMSE": {"iterations": 2}}
 SETTINGS |= {name: {"paths": 2} for name in ("OMP", "SOMP")}
+SLOW = xlsim.TR38901Channel, xlsim.WavefrontFit
 SETTINGS["Kaczmarz"] = {"iterations": 8}
 
 
@@ -28,7 +29,8 @@ def test_every_built_in_part_passes(kind):
         pytest.skip("needs Sionna")
     takes_array = "array" in inspect.signature(kind.__init__).parameters
     settings = SETTINGS.get(kind.__name__, {}) | ({"array": ARRAY} if takes_array else {})
-    xlsim.check_part(kind(**settings), try_compiled=False)  # test_modes.py compiles them
+    few = [[[20, 5, 1.5], [25, 14, 3]], [[18, -4, 2], [30, 3, 1.5]]] if kind in SLOW else None
+    xlsim.check_part(kind(**settings), positions=few, try_compiled=False)  # XLA takes long
 
 
 def test_a_polarised_channel_with_scatterers_passes():

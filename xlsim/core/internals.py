@@ -101,7 +101,8 @@ def sublayers(layer: Any) -> list[Any]:
     tracked = getattr(layer, "_layers", None)
     if tracked is not None:
         return tracked
-    held = keras.tree.flatten(list(stored_values(layer).values()))
+    stored = [value for name, value in stored_values(layer).items() if not is_bookkeeping(name)]
+    held = keras.tree.flatten(stored)
     return [value for value in held if isinstance(value, keras.layers.Layer)]
 
 

@@ -165,7 +165,7 @@ class _PartTrial:
         rows = np.arange(len(self.batch["drops"]))
         subsets = {
             "when a drop comes alone": rows[-1:],
-            "when the drops come in another order": np.roll(rows[::-1], 1),
+            "when the drops come in another order": rows[::-1],
         }
         with self.trying_claim("rows_independent"):
             for change, subset in subsets.items():

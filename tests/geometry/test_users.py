@@ -67,3 +67,12 @@ def test_a_compiled_function_gets_fresh_drops():
 def test_bad_settings(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_map_coordinates_that_are_placed_in_single_precision_draw_a_warning():
+    class OnAMap(xlsim.Users):
+        def place(self, draws):
+            return np.float32([[[500_030, 5_400_003.24, 1.5]]])
+
+    with pytest.warns(UserWarning, match="OnAMap.place is in float32"):
+        OnAMap(1)(1)

@@ -48,10 +48,11 @@ class Users(RandomPart):
         draws: Any = self._draws(batch_size, first_drop)
         found = self._invoke(self.place, draws)
         positions, clusters = found if isinstance(found, tuple) else (found, [0] * self.num_users)
-        result, sizes = f"the result of {type(self).__name__}.place", {"num_users": self.num_users}
-        positions = tensors.shaped(
-            result, positions, "float64", drops=draws.drops.shape[0], **sizes, xyz=3
-        )
+        name = f"the result of {type(self).__name__}.place"
+        positions = ops.convert(positions)
+        num_drops = draws.drops.shape[0]
+        tensors.shaped(name, positions, "float64", drops=num_drops, num_users=self.num_users, xyz=3)
+        positions = tensors.as_positions(positions, name=name)  # warns of float32 at map size
         return positions, ops.cast(tensors.per_user("clusters", clusters, positions), "int32")
 
 

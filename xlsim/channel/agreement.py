@@ -1,7 +1,13 @@
-"""Whether a given channel agrees with the positions that came with it. This is plain NumPy."""
+"""Whether a channel from a file agrees with the positions that came with it. This is plain NumPy.
+
+A file can be misread in many ways: the order of the elements, the sign of the phase, a mirrored
+frame. Each reading is scored by the share of a user's power that the direct wave from its position
+explains. If another reading scores clearly better than the given one, that is the likely cure.
+"""
 
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +16,28 @@ from xlsim.geometry.array import URA
 from xlsim.geometry.base import AntennaArray
 
 ORDERS = ("xlsim", "vertical_first", "sionna")
-_MIRRORS = list(itertools.product((1, -1), repeat=2))
+
+_FEWEST_PLACES = 8  # a smaller array cannot tell readings apart
+_CLEARLY_BETTER = 1.15  # the ratio of two scores
+_ABOUT_EQUAL = 0.97  # likewise
+_POOR_SCORE = 0.2
+_EVEN_AMPLITUDES = 0.02  # the relative deviation over the elements that still is a single wave
+
+
+class _Storage(NamedTuple):
+    """How a file stores the entries of a channel."""
+
+    order: str | None  # one of ORDERS, or None if the file leaves no choice
+    interleaved: bool  # whether the two ports of a place are neighbours
+    conjugate: bool = False
+
+
+class _Frame(NamedTuple):
+    """How a file's array and coordinates may differ from the given ones."""
+
+    array: AntennaArray
+    negates_y: bool
+    negates_z: bool
 
 
 def to_our_order(
@@ -30,16 +57,6 @@ def to_our_order(
     return h
 
 
-def _shapes(array: AntennaArray) -> Iterator[tuple[AntennaArray, str]]:
-    """The array, and a rectangle with its sides exchanged, each with the cure that it is."""
-    yield array, ""
-    if isinstance(array, URA) and array.num_horizontal != array.num_vertical:
-        sides = array.num_vertical, array.num_horizontal
-        lengths = Stated(array.carrier_frequency), tuple(map(Stated, array.element_spacing))
-        other = URA(*sides, *lengths, polarization=array.polarization)
-        yield other, f"an array of {sides[0]} x {sides[1]}"
-
-
 def contradiction(
     h: np.ndarray,
     positions: np.ndarray,
@@ -56,45 +73,118 @@ def contradiction(
         order: That from which ``h`` was sorted, or None if the file leaves no choice.
         interleaved: Likewise.
     """
-    lit, places = abs(h).max(axis=1) > 0, array.num_places
-    if not lit.any() or places < 8:
+    peaks = abs(h).max(axis=1)
+    has_signal = peaks > 0
+    if not has_signal.any() or array.num_places < _FEWEST_PLACES:
         return None
-    h, positions = h[lit] / abs(h[lit]).max(axis=1, keepdims=True), array.to_local(positions[lit])
-    stored = h[:, np.argsort(to_our_order(np.arange(h.shape[1]), array, order, interleaved))]
-    is_grid, fits = isinstance(array, URA), {}
-    orders, pairings = (
-        ORDERS if order and is_grid else [order],
-        (False, True)[: h.shape[1] // places],
-    )
-    for (other, reshaped), (mirror_y, mirror_z) in itertools.product(_shapes(array), _MIRRORS):
-        offsets = (positions * [1, mirror_y, mirror_z])[:, None] - other.places
-        wave = np.exp(-2j * np.pi * np.linalg.norm(offsets, axis=-1) / array.wavelength)
-        for new_order, paired, conjugate in itertools.product(orders, pairings, (False, True)):
-            read = to_our_order(stored.conj() if conjugate else stored, other, new_order, paired)
-            cures = (
-                f"antenna_order: {new_order}" * (new_order != order),
-                f"interleaved: {paired}".lower() * (paired != interleaved),
-                "the opposite of conjugate" * conjugate,
-                reshaped,
-                f"{'the columns in reverse, or ' * is_grid}y negated" * (mirror_y < 0),
-                f"{'the rows in reverse, or ' * is_grid}z negated" * (mirror_z < 0),
-            )
-            ports = np.sum(read.reshape(len(h), -1, places) * wave.conj()[:, None], -1)
-            match = np.sum(abs(ports) ** 2, -1) / np.sum(abs(read) ** 2, -1)
-            fits[tuple(filter(None, cures))] = np.median(match) / places
+    h = h[has_signal] / peaks[has_signal, None]
+    scores = _scores(h, array.to_local(positions[has_signal]), array, _Storage(order, interleaved))
 
-    best = max(fits.values())
-    chance = min(0.8, max(0.15, (2 + 24 / len(h)) / places, 1.5 / len(h)))
-    found = f"only {fits[()]:.0%} of a user's power comes from its position"
-    if best > max(chance, 1.15 * fits[()]):
+    as_given, best = scores[()], max(scores.values())
+    finding = f"only {as_given:.0%} of a user's power comes from its position"
+    if best > max(_score_by_chance(len(h), array.num_places), _CLEARLY_BETTER * as_given):
         # Far from the array several readings fit alike, and the simplest is the likeliest.
-        near = [cures for cures, fit in fits.items() if fit > 0.97 * best]
-        likeliest = min(near, key=lambda cures: sum(1 + ("negated" in cure) for cure in cures))
-        return f"{found}, but {fits[likeliest]:.0%} with {' and '.join(likeliest)}"
-    sizes = np.linalg.norm(h.reshape(len(h), -1, places), axis=1)
-    if fits[()] < 0.2 and np.median(sizes.std(axis=1) / sizes.mean(axis=1)) < 0.02:
+        good = [cures for cures, score in scores.items() if score > _ABOUT_EQUAL * best]
+        likeliest = min(good, key=_unlikeliness)
+        return f"{finding}, but {scores[likeliest]:.0%} with {' and '.join(likeliest)}"
+    if as_given < _POOR_SCORE and _are_single_waves(h, array.num_places):
         return (
-            f"{found}, though each channel looks like a single wave; check the carrier, the "
+            f"{finding}, though each channel looks like a single wave; check the carrier, the "
             "spacing, the array's shape and pose, the order of the users and their frame"
         )
     return None
+
+
+def _scores(
+    h: np.ndarray, users: np.ndarray, array: AntennaArray, given: _Storage
+) -> dict[tuple[str, ...], float]:
+    """The score of every reading, by the changes that lead to it from the ``given`` one."""
+    source_of_entry = to_our_order(np.arange(h.shape[1]), array, given.order, given.interleaved)
+    as_stored = h[:, np.argsort(source_of_entry)]
+    scores = {}
+    for frame in _frames(array):
+        waves = _direct_waves(users, frame)
+        for storage in _storages(array, given):
+            entries = as_stored.conj() if storage.conjugate else as_stored
+            read = to_our_order(entries, frame.array, storage.order, storage.interleaved)
+            cures = (*_storage_cures(storage, given), *_frame_cures(frame, array))
+            scores[cures] = _explained_share(read, waves)
+    return scores
+
+
+def _frames(array: AntennaArray) -> Iterator[_Frame]:
+    """The array, and a rectangle with its sides exchanged, each in all four mirror images."""
+    arrays = [array]
+    if isinstance(array, URA) and array.num_horizontal != array.num_vertical:
+        exchanged = URA(
+            array.num_vertical,
+            array.num_horizontal,
+            Stated(array.carrier_frequency),
+            tuple(map(Stated, array.element_spacing)),
+            polarization=array.polarization,
+        )
+        arrays.append(exchanged)
+    return itertools.starmap(_Frame, itertools.product(arrays, (False, True), (False, True)))
+
+
+def _storages(array: AntennaArray, given: _Storage) -> Iterator[_Storage]:
+    orders = ORDERS if given.order and isinstance(array, URA) else [given.order]
+    interleavings = (False, True) if array.num_polarizations == 2 else (False,)
+    return itertools.starmap(_Storage, itertools.product(orders, interleavings, (False, True)))
+
+
+def _storage_cures(storage: _Storage, given: _Storage) -> Iterator[str]:
+    if storage.order != given.order:
+        yield f"antenna_order: {storage.order}"
+    if storage.interleaved != given.interleaved:
+        yield f"interleaved: {str(storage.interleaved).lower()}"
+    if storage.conjugate:
+        yield "the opposite of conjugate"
+
+
+def _frame_cures(frame: _Frame, given: AntennaArray) -> Iterator[str]:
+    is_grid = isinstance(given, URA)
+    if isinstance(frame.array, URA) and frame.array is not given:
+        yield f"an array of {frame.array.num_horizontal} x {frame.array.num_vertical}"
+    if frame.negates_y:
+        yield "the columns in reverse, or y negated" if is_grid else "y negated"
+    if frame.negates_z:
+        yield "the rows in reverse, or z negated" if is_grid else "z negated"
+
+
+def _unlikeliness(cures: tuple[str, ...]) -> int:
+    """The number of mistakes. A mirrored frame is rarer than the others, and counts twice."""
+    return sum(2 if "negated" in cure else 1 for cure in cures)
+
+
+def _direct_waves(users: np.ndarray, frame: _Frame) -> np.ndarray:
+    """[N, places]: ``exp(-j 2 pi r / wavelength)`` to ``users`` [N, 3] in the array's frame."""
+    mirrored = np.where([False, frame.negates_y, frame.negates_z], -users, users)
+    distances = np.linalg.norm(mirrored[:, None] - frame.array.places, axis=-1)
+    return np.exp(-2j * np.pi * distances / frame.array.wavelength)
+
+
+def _explained_share(h: np.ndarray, waves: np.ndarray) -> float:
+    """The median over the users of ``sum over ports of |wave^H h|^2 / (|wave|^2 |h|^2)``."""
+    num_users, num_places = waves.shape
+    by_port = h.reshape(num_users, -1, num_places)
+    overlaps = np.sum(by_port * waves.conj()[:, None], axis=-1)
+    explained = np.sum(abs(overlaps) ** 2, axis=-1) / np.sum(abs(h) ** 2, axis=-1)
+    return float(np.median(explained) / num_places)
+
+
+def _score_by_chance(num_users: int, num_places: int) -> float:
+    """A rule of thumb for what the best of all readings may score on honest multipath.
+
+    A random channel scores about ``1 / num_places``. With few users the median is noisy, and a
+    strong echo may happen to come from a user's mirror image.
+    """
+    of_random_channels = (2 + 24 / num_users) / num_places
+    of_a_strong_echo = max(0.15, 1.5 / num_users)
+    return min(0.8, max(of_random_channels, of_a_strong_echo))
+
+
+def _are_single_waves(h: np.ndarray, num_places: int) -> bool:
+    """Whether most channels have one amplitude on all places."""
+    amplitudes = np.linalg.norm(h.reshape(len(h), -1, num_places), axis=1)
+    return bool(np.median(amplitudes.std(axis=1) / amplitudes.mean(axis=1)) < _EVEN_AMPLITUDES)

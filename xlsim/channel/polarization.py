@@ -15,6 +15,7 @@ from xlsim.core.ops import Tensor
 from xlsim.geometry.angles import coordinates
 from xlsim.geometry.base import AntennaArray
 
+_AHEAD, _SIDE, _UP = 0, 1, 2  # the columns of a frame
 _NUDGE = 1e-12  # along an antenna's own axis its field has no direction; take that at azimuth 0
 
 
@@ -35,32 +36,36 @@ class Antenna:
 
 def antennas_of(array: AntennaArray) -> list[Antenna]:
     """The antennas of a user that carries an array, in the order of its elements."""
+    offsets = array.positions
     axes = np.broadcast_to(array.rotation @ array.element_axes, (array.num_places, 3, 3))
-    ports: Any = array.slants or [None]
-    slants = [x for port in ports for x in np.broadcast_to(port, len(axes))]
-    return [
-        Antenna(offset, axes[index % len(axes)], slant)
-        for index, (offset, slant) in enumerate(zip(array.positions, slants, strict=True))
-    ]
+    axes = np.tile(axes, (array.num_polarizations, 1, 1))
+    slants: Any = [None] * array.num_elements
+    if array.slants:
+        slants = np.concatenate([np.broadcast_to(port, array.num_places) for port in array.slants])
+    return [Antenna(*fields) for fields in zip(offsets, axes, slants, strict=True)]
 
 
 def sphere_axes(axes: np.ndarray, vector: Vector) -> tuple[Vector, Vector]:
-    """The unit vectors theta and phi in the direction ``vector``, of frames [..., 3, 3]."""
-    ahead, up = (coordinates(ops.convert(axes[..., axis])) for axis in (0, 2))
+    """The unit vectors theta and phi in the direction ``vector``, for frames ``axes`` [..., 3, 3].
+
+    With ``e = vector / |vector|`` they are ``phi = up x e / |up x e|`` and ``theta = phi x e``.
+    """
+    ahead = coordinates(ops.convert(axes[..., _AHEAD]))
+    up = coordinates(ops.convert(axes[..., _UP]))
     along = _unit(vector)
-    phi = _unit(_cross(up, _mixed(1.0, along, _NUDGE, ahead)))
+    phi = _unit(_cross(up, _weighted_sum(1.0, along, _NUDGE, ahead)))
     return _cross(phi, along), phi
 
 
 def aperture_axes(axes: np.ndarray) -> tuple[Vector, Vector]:
-    """Those two at broadside, which an aperture's current follows."""
-    return coordinates(ops.convert(-axes[..., 2])), coordinates(ops.convert(axes[..., 1]))
+    """Theta and phi at broadside, down and to the side. An aperture's current follows these."""
+    return coordinates(ops.convert(-axes[..., _UP])), coordinates(ops.convert(axes[..., _SIDE]))
 
 
 def slanted(theta: Vector, phi: Vector, slant: Any) -> Vector:
     """``cos(slant) theta + sin(slant) phi``: model 2 of TR 38.901, clause 7.3.2."""
-    cos, sin = (ops.convert(part(np.radians(slant))) for part in (np.cos, np.sin))
-    return _mixed(cos, theta, sin, phi)
+    angle = np.radians(slant)
+    return _weighted_sum(ops.convert(np.cos(angle)), theta, ops.convert(np.sin(angle)), phi)
 
 
 def element_fields(array: AntennaArray, front: Wavefront, is_aperture: bool) -> list[Vector]:
@@ -77,19 +82,23 @@ def element_fields(array: AntennaArray, front: Wavefront, is_aperture: bool) -> 
 
 def user_field(array: AntennaArray, antenna: Antenna, vector: Vector) -> Vector:
     """The field of a user's antenna for a path that reaches it along ``vector``."""
-    backwards = -vector[0], -vector[1], -vector[2]
-    return slanted(*sphere_axes(array.rotation.T @ antenna.axes, backwards), antenna.slant)
+    x, y, z = vector
+    theta, phi = sphere_axes(array.rotation.T @ antenna.axes, (-x, -y, -z))
+    return slanted(theta, phi, antenna.slant)
 
 
-def _mixed(a: Tensor, first: Vector, b: Tensor, second: Vector) -> Vector:
-    x, y, z = (a * one + b * other for one, other in zip(first, second, strict=True))
+def _weighted_sum(weight: Tensor, vector: Vector, other_weight: Tensor, other: Vector) -> Vector:
+    x, y, z = (weight * a + other_weight * b for a, b in zip(vector, other, strict=True))
     return x, y, z
 
 
-def _cross(a: Vector, b: Vector) -> Vector:
-    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+def _cross(first: Vector, second: Vector) -> Vector:
+    x1, y1, z1 = first
+    x2, y2, z2 = second
+    return y1 * z2 - z1 * y2, z1 * x2 - x1 * z2, x1 * y2 - y1 * x2
 
 
 def _unit(vector: Vector) -> Vector:
+    x, y, z = vector
     factor = ops.inverse_root(dot(vector, vector))
-    return factor * vector[0], factor * vector[1], factor * vector[2]
+    return factor * x, factor * y, factor * z

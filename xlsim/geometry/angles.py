@@ -18,7 +18,9 @@ def length(vectors: Tensor) -> Tensor:
 def to_cartesian(distance: Tensor, azimuth: Tensor, elevation: Tensor) -> Tensor:
     """Three tensors [...] to points [..., 3]."""
     ground = distance * ops.cos(elevation)
-    x, y, z = ground * ops.cos(azimuth), ground * ops.sin(azimuth), distance * ops.sin(elevation)
+    x = ground * ops.cos(azimuth)
+    y = ground * ops.sin(azimuth)
+    z = distance * ops.sin(elevation)
     return ops.stack([x, y, z], -1)
 
 

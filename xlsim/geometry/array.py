@@ -10,6 +10,11 @@ from xlsim.core import checks
 from xlsim.core.settings import Count, Number, Setting, Stated
 from xlsim.geometry.base import ZEROS, AntennaArray, Carrier, Orientation, Polarization, Position
 
+_NUMBER = r"\d+\.?\d*|\.\d+"
+_IN_WAVELENGTHS = re.compile(
+    rf"(?:(?P<factor>{_NUMBER}) *\*? *)?(?:lambda|λ|wavelengths?)(?: */ *(?P<divisor>{_NUMBER}))?"
+)
+
 
 class Spacing(Setting):
     """One length or a pair, each in metres or as a text such as "0.5 lambda"."""
@@ -19,40 +24,47 @@ class Spacing(Setting):
 
     def read(self, value: Any) -> tuple[Any, ...]:
         pair = value if isinstance(value, list | tuple) else (value, value)
-        return tuple(x if self.wavelengths(x) else self._length.read(x) for x in pair)
+        return tuple(one if self.wavelengths(one) else self._length.read(one) for one in pair)
 
     def check(self, name: str, value: Any) -> Any:
         if np.ndim(value) == 1 and len(value) == 2:
-            return tuple(self.check(name, x) for x in value)
+            return tuple(self.check(name, one) for one in value)
         if self.wavelengths(value):
             return value
         metres = self._length.check(name, value)
-        return Stated(metres) if isinstance(value, str | Stated) else metres
+        has_unit = isinstance(value, str | Stated)
+        return Stated(metres) if has_unit else metres
 
     @staticmethod
     def wavelengths(value: Any) -> float | None:
         """The number in "0.5 lambda", "0.5λ" or "lambda/2"; None for anything else."""
-        number = r"(\d+\.?\d*|\.\d+)"
-        form = rf"(?:{number} *\*? *)?(?:lambda|λ|wavelengths?)(?: */ *{number})?"
-        if isinstance(value, str) and (found := re.fullmatch(form, value.strip().lower())):
-            factor, divisor = (float(x or 1) for x in found.groups())
-            return factor / divisor if divisor else None
-        return None
+        match = isinstance(value, str) and _IN_WAVELENGTHS.fullmatch(value.strip().lower())
+        if not match:
+            return None
+        factor, divisor = float(match["factor"] or 1), float(match["divisor"] or 1)
+        return factor / divisor if divisor else None
 
 
 def warn_of_odd_spacing(name: str, metres: float, wavelength: float, cure: str) -> None:
     """Warn of a spacing that was probably meant in wavelengths or in another unit."""
-    count = metres / wavelength
-    if (0.25 <= metres <= 4 and count > 1.2) or not 0.02 < count < 10:
-        checks.warn(f"{name} is {metres:g} m, which is {count:.3g} wavelengths; {cure}")
+    wavelengths = metres / wavelength
+    is_plausible = 0.02 < wavelengths < 10
+    would_be_usual_in_wavelengths = 0.25 <= metres <= 4
+    is_sparse = wavelengths > 1.2
+    if not is_plausible or (would_be_usual_in_wavelengths and is_sparse):
+        checks.warn(f"{name} is {metres:g} m, which is {wavelengths:.3g} wavelengths; {cure}")
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class URA(AntennaArray):
     """A uniform rectangular array. In its own frame it lies in the y-z plane and faces +x.
 
-    Element ``m + n * num_horizontal`` stands in column ``m`` and row ``n``, which ascend with y
-    and z. The elements of a second polarisation follow in the same order.
+    Element ``m + n * num_horizontal`` stands in column ``m`` and row ``n``, at
+
+        y = (m - (num_horizontal - 1) / 2) spacing,    z = (n - (num_vertical - 1) / 2) spacing
+
+    The elements of a second polarisation follow in the same order. The defaults are the array of
+    the reference.
 
     Args:
         num_horizontal: Elements in a row.
@@ -64,6 +76,16 @@ class URA(AntennaArray):
         orientation: (bearing, downtilt, slant) in degrees, as in TR 38.901, clause 7.1.3.
         polarization: "V", "H", or two ports at each place: "VH" or "cross" (-45 and +45 degrees).
             None does not model it.
+
+    Reference:
+        L. N. Ribeiro, S. Schwarz and M. Haardt, "Low-Complexity Zero-Forcing Precoding for XL-MIMO
+        Transmissions", EUSIPCO 2021, arXiv:2103.00971.
+
+    Example:
+        >>> import xlsim
+        >>> array = xlsim.URA(32, 16, "28 GHz", polarization="cross")
+        >>> array.num_elements, round(array.fraunhofer_distance, 2)
+        (1024, 6.35)
     """
 
     num_horizontal: Count = 50
@@ -83,8 +105,8 @@ class URA(AntennaArray):
             object.__setattr__(self, "spacing", self._metres(self.spacing))
 
     def _metres(self, spacing: Any) -> float:
-        if count := Spacing.wavelengths(spacing):
-            return count * self.wavelength
+        if wavelengths := Spacing.wavelengths(spacing):
+            return wavelengths * self.wavelength
         if not isinstance(spacing, Stated):
             cure = f"write the unit that you mean, as in '{spacing:g} lambda' or '{spacing:g} m'"
             warn_of_odd_spacing("spacing", spacing, self.wavelength, cure)
@@ -96,7 +118,8 @@ class URA(AntennaArray):
 
     @property
     def element_area(self) -> float:
-        return self.element_spacing[0] * self.element_spacing[1]
+        horizontal, vertical = self.element_spacing
+        return horizontal * vertical
 
     @property
     def element_spacing(self) -> tuple[float, float]:
@@ -126,7 +149,8 @@ class URA(AntennaArray):
 
     def _sionna_order(self) -> np.ndarray:
         grids = np.arange(self.num_elements).reshape(-1, self.num_vertical, self.num_horizontal)
-        return grids[:, ::-1].swapaxes(1, 2).ravel()
+        top_row_first = np.flip(grids, axis=1)
+        return top_row_first.swapaxes(1, 2).ravel()
 
 
 def require_rectangle(owner: str, array: Any) -> URA:
@@ -140,4 +164,5 @@ def require_rectangle(owner: str, array: Any) -> URA:
 
 
 def _centred(size: int) -> np.ndarray:
+    """``size`` numbers that are 1 apart, around 0."""
     return np.arange(size) - (size - 1) / 2

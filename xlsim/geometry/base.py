@@ -30,16 +30,22 @@ class Triple(Setting):
         values = value if isinstance(value, list | tuple) else np.squeeze(value).tolist()
         if not isinstance(values, list | tuple) or len(values) != 3:
             raise ValueError(f"{name} must be three numbers, [{self.meaning}], got {value!r:.80}")
+        # Stated keeps a single number from warning. The three are judged together.
         numbers = [self.each.check(name, Stated(x) if isinstance(x, float) else x) for x in values]
-        bare = [x for x in values if not isinstance(x, str | Stated)]
-        is_small = max(map(abs, numbers)) <= 2 * math.pi
-        if self.each.unit == "deg" and is_small and any(round(x, 2) != x for x in bare):
+        if self.each.unit == "deg" and _look_like_radians(values, numbers):
             degrees = ", ".join(f"{math.degrees(x):.4g}" for x in numbers)
             checks.warn(
                 f"{name} is in degrees, but looks like radians; write ({degrees}), or each angle "
                 "with its unit"
             )
         return tuple(map(Stated, numbers))
+
+
+def _look_like_radians(given: Any, angles: list[float]) -> bool:
+    """Whether all angles are small, and one that was ``given`` without a unit has many decimals."""
+    without_unit = [x for x in given if not isinstance(x, str | Stated)]
+    are_small = max(map(abs, angles)) <= 2 * math.pi
+    return are_small and any(round(x, 2) != x for x in without_unit)
 
 
 Carrier = Annotated[float, Number("Hz", above=0, usual=(1e6, 1e13))]
@@ -56,11 +62,21 @@ def rotation(bearing: Any, downtilt: Any, slant: Any) -> np.ndarray:
     Its columns are the turned x, y and z axes.
     """
     angles = np.radians(np.broadcast_arrays(bearing, downtilt, slant))
-    (ca, cb, cg), (sa, sb, sg) = np.cos(angles), np.sin(angles)
+    # The standard calls them alpha, beta and gamma.
+    cos_a, cos_b, cos_g = np.cos(angles)
+    sin_a, sin_b, sin_g = np.sin(angles)
     rows = [
-        [ca * cb, ca * sb * sg - sa * cg, ca * sb * cg + sa * sg],
-        [sa * cb, sa * sb * sg + ca * cg, sa * sb * cg - ca * sg],
-        [-sb, cb * sg, cb * cg],
+        [
+            cos_a * cos_b,
+            cos_a * sin_b * sin_g - sin_a * cos_g,
+            cos_a * sin_b * cos_g + sin_a * sin_g,
+        ],
+        [
+            sin_a * cos_b,
+            sin_a * sin_b * sin_g + cos_a * cos_g,
+            sin_a * sin_b * cos_g - cos_a * sin_g,
+        ],
+        [-sin_b, cos_b * sin_g, cos_b * cos_g],
     ]
     return np.moveaxis(np.array(rows), (0, 1), (-2, -1))
 
@@ -86,6 +102,7 @@ class AntennaArray(Settings):
 
     @property
     def num_places(self) -> int:
+        """N, which counts a dual-polarised element once."""
         raise NotImplementedError
 
     @property
@@ -141,21 +158,22 @@ class AntennaArray(Settings):
         """Points [..., 3] of the site in the array's frame. A tensor stays a tensor."""
         if not self.is_posed:
             return points
-        points, position = _alike(points, self.position)
+        points, position = _of_one_kind(points, self.position)
         return self.turned(points - position)
 
     def to_site(self, points: Any) -> Any:
         """Undo ``to_local``."""
         if not self.is_posed:
             return points
-        points, position = _alike(self.turned(points, back=True), self.position)
+        points, position = _of_one_kind(self.turned(points, back=True), self.position)
         return points + position
 
     def turned(self, vectors: Any, back: bool = False) -> Any:
         """Directions or velocities [..., 3] of the site in the array's frame, or ``back``."""
         if not any(self.orientation):
             return vectors
-        vectors, matrix = _alike(vectors, self.rotation.T if back else self.rotation)
+        vectors, matrix = _of_one_kind(vectors, self.rotation.T if back else self.rotation)
+        # vectors @ matrix, written so that it serves NumPy and both back ends
         return sum(vectors[..., axis, None] * matrix[axis] for axis in range(3))
 
     def to_sionna(self, x: Any, axis: int = -1) -> Any:
@@ -170,6 +188,7 @@ class AntennaArray(Settings):
         return self._reorder(x, np.argsort(self._sionna_order()), axis)
 
     def _sionna_order(self) -> np.ndarray:
+        """[M]: our number of each of Sionna's elements."""
         return np.arange(self.num_elements)
 
     def _reorder(self, x: Any, order: np.ndarray, axis: int) -> Any:
@@ -182,17 +201,17 @@ class AntennaArray(Settings):
             )
         if isinstance(x, np.ndarray):
             return np.take(x, order, axis)
-        from xlsim.core import ops  # only now, so that describing an array loads no back end
+        from xlsim.core import ops  # here, so that describing an array loads no back end
 
         return ops.take(ops.convert(x), order, axis)
 
     def __repr__(self) -> str:
-        shown = (
-            f"{field.name}={_short(value)}"
-            for field in dataclasses.fields(self)
-            if (value := getattr(self, field.name)) is not None or not field.kw_only
-            if not (isinstance(value, tuple) and value == ZEROS)
-        )
+        shown = []
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            is_unset = value is None or (isinstance(value, tuple) and value == ZEROS)
+            if not (field.kw_only and is_unset):
+                shown.append(f"{field.name}={_short(value)}")
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
@@ -209,7 +228,7 @@ def is_tensor(value: Any) -> bool:
     return hasattr(value, "numpy") or type(value).__name__ == "SymbolicTensor"
 
 
-def _alike(points: Any, constant: Any) -> tuple[Any, Any]:
+def _of_one_kind(points: Any, constant: Any) -> tuple[Any, Any]:
     """Both in float64, as tensors if ``points`` is one."""
     if not is_tensor(points):
         return np.asarray(points, float), np.asarray(constant, float)
@@ -219,4 +238,5 @@ def _alike(points: Any, constant: Any) -> tuple[Any, Any]:
 
 
 def _short(value: Any) -> str:
+    """Its ``repr``, or only the shape of an array."""
     return f"<{' x '.join(map(str, value.shape))}>" if hasattr(value, "shape") else repr(value)

@@ -25,6 +25,8 @@ from xlsim.geometry.base import (
 from xlsim.io.form import TableForm
 
 _METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
+_HARMLESS_SHIFT = 1.0  # of all elements from the centre, in metres
+_FLAT = 1e-6  # the depth, in wavelengths, below which an array is flat
 Unit = Annotated[str | None, Choice(*_METRES, "lambda")]
 Area = Annotated[float | None, Number(above=0)]
 
@@ -32,6 +34,8 @@ Area = Annotated[float | None, Number(above=0)]
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Array(AntennaArray):
     """An array of any shape: a ring, a cylinder, several modules, a sparse panel.
+
+    Element m stands at ``position + R offsets[m]`` in the site, where R turns by ``orientation``.
 
     Args:
         offsets: [N, 3]: the elements, from the array's centre and in its frame. A channel is
@@ -44,6 +48,14 @@ class Array(AntennaArray):
         unit: Of the offsets: "m", "cm", "mm" or "lambda". None: metres, with a warning if they do
             not look like it.
         area: Of an aperture element in square metres. None: half a wavelength squared.
+
+    Example:
+        >>> import numpy as np, xlsim
+        >>> angles = np.linspace(0, 2 * np.pi, 16, endpoint=False)
+        >>> outward = np.stack([np.cos(angles), np.sin(angles), np.zeros(16)], axis=-1)
+        >>> ring = xlsim.Array(0.1 * outward, 3e9, normals=outward, position=(0, 0, 10))
+        >>> ring.num_elements, ring.positions[0].round(3).tolist()
+        (16, [0.1, 0.0, 10.0])
     """
 
     offsets: Any
@@ -58,26 +70,9 @@ class Array(AntennaArray):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if is_tensor(self.offsets):
-            _check_shape("offsets", self.offsets.shape, (None, 3))
-            if self.unit not in (None, "m"):
-                raise ValueError(f"offsets in a tensor must be in metres, got unit={self.unit!r}")
-        else:
-            scale = _METRES.get(self.unit or "m", self.wavelength)
-            self._set("offsets", _numbers("offsets", self.offsets, (None, 3), scale))
-            self._warn_of_odd_offsets()
-        self._set("unit", "m")
-        if self.normals is not None:
-            self._set("normals", _numbers("normals", self.normals, (self.num_places, 3)))
-            if not (lengths := np.linalg.norm(self.normals, axis=1)).all():
-                raise ValueError(f"normals must not be zero, as that of {lengths.argmin()} is")
-        if isinstance(self.polarization, str):
-            checks.choice("polarization", self.polarization, SLANTS)
-        elif self.polarization is not None:
-            slants = _numbers("polarization", self.polarization, (self.num_places,))
-            self._set("polarization", slants)
-            if 0 < abs(slants).max() <= np.pi:
-                checks.warn("polarization holds slants in degrees, but these look like radians")
+        self._check_offsets()
+        self._check_normals()
+        self._check_polarization()
 
     @classmethod
     def from_file(
@@ -93,39 +88,79 @@ class Array(AntennaArray):
         """
         from xlsim.geometry.elements import read_elements  # it loads pandas
 
-        form = {key: settings.pop(key) for key in list(settings) if key in vars(TableForm())}
-        found = read_elements(
-            Path(file), TableForm(**checked(parameters(TableForm), form)), settings.get("unit")
-        )
-        settings = {key: value for key, value in settings.items() if value is not None}
-        if twice := sorted(found.keys() & settings.keys()):
+        form_keys = parameters(TableForm)
+        form = {key: value for key, value in settings.items() if key in form_keys}
+        given = {
+            key: value
+            for key, value in settings.items()
+            if key not in form_keys and value is not None
+        }
+        table_form = TableForm(**checked(form_keys, form))
+        from_table = read_elements(Path(file), table_form, given.get("unit"))
+        if twice := sorted(from_table.keys() & given.keys()):
             raise ValueError(f"{twice[0]} is given by {file} too; keep one of them")
         if carrier_frequency is not None:
-            settings["carrier_frequency"] = carrier_frequency
-        return cls(**found, **settings)
+            given["carrier_frequency"] = carrier_frequency
+        return cls(**from_table, **given)
 
     def _set(self, name: str, value: Any) -> None:
+        """Replace a field of this frozen class, while it is being made."""
         object.__setattr__(self, name, value)
+
+    def _check_offsets(self) -> None:
+        """Check them, and keep them in metres."""
+        if is_tensor(self.offsets):
+            _check_shape("offsets", self.offsets.shape, (None, 3))
+            if self.unit not in (None, "m"):
+                raise ValueError(f"offsets in a tensor must be in metres, got unit={self.unit!r}")
+        else:
+            scale = self.wavelength if self.unit == "lambda" else _METRES[self.unit or "m"]
+            self._set("offsets", _numbers("offsets", self.offsets, (None, 3), scale))
+            self._warn_of_odd_offsets()
+        self._set("unit", "m")
+
+    def _check_normals(self) -> None:
+        if self.normals is None:
+            return
+        self._set("normals", _numbers("normals", self.normals, (self.num_places, 3)))
+        lengths = np.linalg.norm(self.normals, axis=1)
+        if not lengths.all():
+            raise ValueError(f"normals must not be zero, as that of {lengths.argmin()} is")
+
+    def _check_polarization(self) -> None:
+        if isinstance(self.polarization, str):
+            checks.choice("polarization", self.polarization, SLANTS)
+        elif self.polarization is not None:
+            slants = _numbers("polarization", self.polarization, (self.num_places,))
+            self._set("polarization", slants)
+            if 0 < abs(slants).max() <= np.pi:
+                checks.warn("polarization holds slants in degrees, but these look like radians")
 
     def _warn_of_odd_offsets(self) -> None:
         from scipy.spatial import KDTree
 
         distinct = np.unique(self.offsets, axis=0)
-        if len(distinct) < self.num_places and not np.ndim(self.polarization):
+        if len(distinct) < self.num_places and not self._has_slant_for_each:
             checks.warn(
                 "offsets has several elements at one place; for two polarisations, list each "
                 "place once and give polarization, or give the slant of each element"
             )
         if len(distinct) > 1 and self.unit is None:
-            spacing = float(np.median(KDTree(distinct).query(distinct, [2])[0]))
+            to_neighbour, _ = KDTree(distinct).query(distinct, k=[2])  # the nearest is itself
+            spacing = float(np.median(to_neighbour))
             cure = "give unit as 'lambda', 'mm', 'cm' or, if you mean it, 'm'"
             warn_of_odd_spacing("the spacing of offsets", spacing, self.wavelength, cure)
         centre = distinct.mean(axis=0)
-        if np.linalg.norm(centre) > max(2 * np.linalg.norm(np.ptp(distinct, axis=0)), 1):
+        diagonal = np.linalg.norm(np.ptp(distinct, axis=0))
+        if np.linalg.norm(centre) > max(2 * diagonal, _HARMLESS_SHIFT):
             checks.warn(
                 f"offsets lie around {np.round(centre, 2).tolist()}, far from the array's centre; "
                 "if these are coordinates of the site, subtract that point and give it as position"
             )
+
+    @property
+    def _has_slant_for_each(self) -> bool:
+        return np.ndim(self.polarization) > 0
 
     @property
     def places(self) -> np.ndarray:
@@ -149,15 +184,17 @@ class Array(AntennaArray):
         if self.normals is None:
             return np.eye(3)
         x, y, z = self.normals.T
-        return rotation(np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(-z, np.hypot(x, y))), 0)
+        bearing = np.degrees(np.arctan2(y, x))
+        downtilt = np.degrees(np.arctan2(-z, np.hypot(x, y)))
+        return rotation(bearing, downtilt, 0)
 
     @property
     def is_panel(self) -> bool:
-        return self.normals is None and np.ptp(self.places[:, 0]) < 1e-6 * self.wavelength
+        return self.normals is None and np.ptp(self.places[:, 0]) < _FLAT * self.wavelength
 
     @property
     def slants(self) -> tuple[Any, ...]:
-        return (self.polarization,) if np.ndim(self.polarization) else super().slants
+        return (self.polarization,) if self._has_slant_for_each else super().slants
 
     @property
     def fraunhofer_distance(self) -> float:
@@ -173,9 +210,14 @@ class Array(AntennaArray):
         return self.offsets if keras and isinstance(self.offsets, keras.Variable) else None
 
     def get_config(self) -> dict[str, Any]:
-        values = vars(self) | {"offsets": self.places}
-        config = {k: x.tolist() if isinstance(x, np.ndarray) else x for k, x in values.items()}
-        return config | ({} if self.variable is None else {"trainable": self.variable.trainable})
+        config = {
+            name: value.tolist() if isinstance(value, np.ndarray) else value
+            for name, value in vars(self).items()
+        }
+        config["offsets"] = self.places.tolist()
+        if self.variable is not None:
+            config["trainable"] = self.variable.trainable
+        return config
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:
@@ -191,27 +233,28 @@ class Array(AntennaArray):
         return type(self).from_config, (self.get_config(),)
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (
-            isinstance(other, Array)
-            and all(
-                x is y or np.array_equal(*((self.places, other.places) if i == 0 else (x, y)))
-                for i, (x, y) in enumerate(zip(self._values(), other._values(), strict=True))
-            )
-        )
+        if not isinstance(other, Array):
+            return False
+        if not (self.offsets is other.offsets or np.array_equal(self.places, other.places)):
+            return False
+        names = [field.name for field in dataclasses.fields(self) if field.name != "offsets"]
+        return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
 
     def __hash__(self) -> int:
         return hash((self.num_places, self.carrier_frequency, self.position, self.orientation))
 
-    def _values(self) -> list[Any]:
-        return [getattr(self, field.name) for field in dataclasses.fields(self)]
-
 
 def _check_shape(name: str, shape: Any, wanted: tuple[int | None, ...]) -> None:
+    """Raise unless ``shape`` is the ``wanted`` one, in which None is any size above 0."""
     found = list(shape)
-    fits = len(found) == len(wanted) and all(found)
-    if not (fits and all(size in (None, x) for x, size in zip(found, wanted, strict=True))):
+    fits = len(found) == len(wanted) and all(
+        size and wanted_size in (None, size)
+        for size, wanted_size in zip(found, wanted, strict=True)
+    )
+    if not fits:
         sizes = ", ".join(str(size or "elements") for size in wanted)
-        hint = "; transpose it" * (len(found) == 2 and found[0] == wanted[-1] == 3)
+        is_transposed = len(found) == 2 and found[0] == wanted[-1] == 3
+        hint = "; transpose it" if is_transposed else ""
         raise ValueError(f"{name} must have shape [{sizes}], got {found}{hint}")
 
 
@@ -222,7 +265,8 @@ def _numbers(name: str, value: Any, shape: tuple[int | None, ...], scale: float 
     except ValueError:
         raise ValueError(f"{name} must have rows of one length, got {value!r:.80}") from None
     if numbers.dtype.kind not in "fiu" or not np.isfinite(numbers).all():
-        hint = "; Array.from_file reads a file" * (numbers.ndim == 0 and name == "offsets")
+        may_be_a_path = numbers.ndim == 0 and name == "offsets"
+        hint = "; Array.from_file reads a file" if may_be_a_path else ""
         raise ValueError(f"{name} must hold finite real numbers, got {value!r:.80}{hint}")
     _check_shape(name, numbers.shape, shape)
     numbers = scale * numbers.astype(float)

@@ -14,22 +14,40 @@ from xlsim.core.traits import Traits
 from xlsim.geometry.angles import to_cartesian
 from xlsim.geometry.base import ZEROS, Position
 
-_PAPER_USERS = 20
+_PAPER_USERS = 20  # as in the reference of ClusteredUsers
 
 
 class Users(RandomPart):
-    """Drops of users. A subclass writes ``place``.
+    """The base class of layers that drop users at random. A subclass writes ``place``.
 
     Args:
         num_users: Users in a drop.
         seed: Drop ``i`` depends on this and on ``i`` alone.
+
+    Call:
+        batch_size: The number of drops, B.
+        first_drop: The number of the first. None: the next drops.
+
+    Returns:
+        Positions [B, U, 3] in metres, float64 at every precision, and clusters [B, U] int32.
+
+    Example:
+        >>> import xlsim
+        >>> class InACube(xlsim.Users):
+        ...     def place(self, draws):
+        ...         return draws.uniform("position", (self.num_users, 3), 10, 20)
+        >>> positions, clusters = InACube(num_users=4)(batch_size=2)
+        >>> tuple(positions.shape), tuple(clusters.shape)
+        ((2, 4, 3), (2, 4))
     """
 
-    method, stream = "place", "users "
+    method = "place"
+    stream = "users "
 
     def __init__(self, num_users: Count = _PAPER_USERS, seed: Seed = 1, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.num_users, self.seed = num_users, seed
+        self.num_users = num_users
+        self.seed = seed
 
     def place(self, draws: Draws) -> Any:
         """Positions [B, U, 3] in metres, or a pair of them and clusters [B, U] or [U]."""
@@ -40,11 +58,7 @@ class Users(RandomPart):
         return True
 
     def call(self, batch_size: Any, first_drop: Any = None) -> tuple[Tensor, Tensor]:
-        """Draw the next ``batch_size`` drops, or those numbered from ``first_drop``.
-
-        Returns:
-            Positions [B, U, 3] in metres, float64 at every precision, and clusters [B, U].
-        """
+        """The positions and clusters of the next drops, or of those from ``first_drop`` on."""
         draws: Any = self._draws(batch_size, first_drop)
         found = self._invoke(self.place, draws)
         positions, clusters = found if isinstance(found, tuple) else (found, [0] * self.num_users)
@@ -60,11 +74,17 @@ def cluster_labels(num_users: int, num_clusters: int) -> np.ndarray:
     """Blocks of ``ceil(U / clusters)`` users, or an even split if a cluster would be empty."""
     users = np.arange(num_users)
     labels = users // math.ceil(num_users / num_clusters)
-    return labels if labels[-1] == num_clusters - 1 else users * num_clusters // num_users
+    fills_every_cluster = labels[-1] == num_clusters - 1
+    return labels if fills_every_cluster else users * num_clusters // num_users
 
 
 class ClusteredUsers(Users):
-    """Drops of users that gather in elevation. Angles are in degrees.
+    """Users that gather in clusters of elevation, as on the floors of a building.
+
+        position = centre + r (cos(el) cos(az), cos(el) sin(az), sin(el))
+
+    The range r and the azimuth are uniform. The elevation is Gaussian about that of the user's
+    cluster. Angles are in degrees.
 
     Args:
         num_users: Users in a drop.
@@ -77,6 +97,19 @@ class ClusteredUsers(Users):
         seed: Drop ``i`` depends on this and on ``i`` alone.
         centre: The point of the site from which ranges and angles count.
         bearing: The direction of azimuth 0, from +x towards +y.
+
+    Returns:
+        From a call with a batch size B: positions [B, U, 3] in metres, and clusters [B, U].
+
+    Reference:
+        L. N. Ribeiro, S. Schwarz and M. Haardt, "Low-Complexity Zero-Forcing Precoding for XL-MIMO
+        Transmissions", EUSIPCO 2021, arXiv:2103.00971.
+
+    Example:
+        >>> import xlsim
+        >>> positions, clusters = xlsim.ClusteredUsers(num_users=6, num_clusters=2)(batch_size=1)
+        >>> tuple(positions.shape), xlsim.to_numpy(clusters).tolist()
+        ((1, 6, 3), [[0, 0, 0, 1, 1, 1]])
     """
 
     traits = Traits(rows_independent=True)
@@ -98,19 +131,34 @@ class ClusteredUsers(Users):
         **kwargs: Any,
     ) -> None:
         super().__init__(num_users, seed, **kwargs)
-        self.num_clusters, self.distance, self.azimuths = num_clusters, distance, azimuths
-        self.azimuth_spread, self.elevation_spread = azimuth_spread, elevation_spread
-        self.cluster_spread, self.centre, self.bearing = cluster_spread, centre, bearing
+        self.num_clusters = num_clusters
+        self.distance = distance
+        self.azimuth_spread = azimuth_spread
+        self.elevation_spread = elevation_spread
+        self.cluster_spread = cluster_spread
+        self.azimuths = azimuths
+        self.centre = centre
+        self.bearing = bearing
 
     def place(self, draws: Draws) -> tuple[Tensor, np.ndarray]:
-        users, labels = (self.num_users,), cluster_labels(self.num_users, self.num_clusters)
-        distance = draws.uniform("user range", users, self.distance, 2 * self.distance)
+        labels = cluster_labels(self.num_users, self.num_clusters)
+        ranges = draws.uniform("user range", (self.num_users,), self.distance, 2 * self.distance)
+        from_centre = to_cartesian(ranges, self._azimuths(draws), self._elevations(draws, labels))
+        return from_centre + ops.convert(self.centre), labels
+
+    def _azimuths(self, draws: Draws) -> Tensor:
+        """[B, U] or [U], in radians."""
         if self.azimuths == "random":
-            azimuth = draws.uniform("user azimuth", users, -1, 1)
+            in_spreads = draws.uniform("user azimuth", (self.num_users,), -1, 1)
+        elif self.num_users == 1:
+            in_spreads = ops.convert([0.0])
         else:
-            azimuth = ops.convert(np.linspace(-1, 1, *users) if self.num_users > 1 else [0.0])
-        centres = draws.uniform("cluster elevation", (self.num_clusters,), -1, 1)
-        elevation = math.radians(self.elevation_spread) * ops.take(centres, labels, axis=1)
-        elevation += math.radians(self.cluster_spread) * draws.normal("user elevation", users)
-        azimuth = math.radians(self.azimuth_spread) * azimuth + math.radians(self.bearing)
-        return to_cartesian(distance, azimuth, elevation) + ops.convert(self.centre), labels
+            in_spreads = ops.convert(np.linspace(-1, 1, self.num_users))
+        return math.radians(self.azimuth_spread) * in_spreads + math.radians(self.bearing)
+
+    def _elevations(self, draws: Draws, labels: np.ndarray) -> Tensor:
+        """[B, U] in radians."""
+        clusters = draws.uniform("cluster elevation", (self.num_clusters,), -1, 1)
+        of_cluster = math.radians(self.elevation_spread) * ops.take(clusters, labels, axis=1)
+        deviations = draws.normal("user elevation", (self.num_users,))
+        return of_cluster + math.radians(self.cluster_spread) * deviations

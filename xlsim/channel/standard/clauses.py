@@ -20,7 +20,7 @@ _LEAST_SHARE = 0.01
 
 
 @dataclasses.dataclass(frozen=True)
-class Table:
+class ScenarioTable:
     """One scenario's column of tables 7.6.9-1, 7.6-13-1, and 7.6.14.1.2-1 and -2."""
 
     excess: tuple[float, float]  # mean and deviation of log10 of the excess delay in seconds
@@ -32,11 +32,13 @@ class Table:
     share_variance: float
 
 
-_FACTORY = Table((-7.5, 0.4), 11, 4, (1.38, 1.26), (0.32, 0.06), (0, 0.57, math.inf), 0.002)
+_FACTORY = ScenarioTable((-7.5, 0.4), 11, 4, (1.38, 1.26), (0.32, 0.06), (0, 0.57, math.inf), 0.002)
 TABLES = {
-    "uma": Table((-7.4, 0.2), 50, 2, (1.93, 1.33), (0.56, 0.20), (0.15, 0.45, 33), 0.0015),
-    "umi": Table((-7.5, 0.5), 15, 2, (1.53, 1.42), (0.49, 0.18), (0.12, 0.48, 50), 0.001),
-    "inh": Table((-8.6, 0.1), 10, 4, (1.25, 1.27), (0.31, 0.08), (0, 0.60, math.inf), 0.0011),
+    "uma": ScenarioTable((-7.4, 0.2), 50, 2, (1.93, 1.33), (0.56, 0.20), (0.15, 0.45, 33), 0.0015),
+    "umi": ScenarioTable((-7.5, 0.5), 15, 2, (1.53, 1.42), (0.49, 0.18), (0.12, 0.48, 50), 0.001),
+    "inh": ScenarioTable(
+        (-8.6, 0.1), 10, 4, (1.25, 1.27), (0.31, 0.08), (0, 0.60, math.inf), 0.0011
+    ),
     "inf": _FACTORY,
     "inf_sl": dataclasses.replace(_FACTORY, excess_distance=6),
     "inf_dl": dataclasses.replace(_FACTORY, excess_distance=6),
@@ -91,7 +93,9 @@ def ranks(powers: np.ndarray) -> np.ndarray:
     return np.argsort(np.argsort(-powers, kind="stable"))
 
 
-def _regions(table: Table, powers: np.ndarray, each: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+def _regions(
+    table: ScenarioTable, powers: np.ndarray, each: np.ndarray, uniform: np.ndarray
+) -> np.ndarray:
     """From uniform numbers for ``each`` link, and five for each cluster."""
     (mean, deviation), (a, b, r) = table.probability, table.share
     low, high = special.ndtr((np.array([0, 1]) - mean) / deviation)

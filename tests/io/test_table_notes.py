@@ -74,6 +74,8 @@ READ = {
     "replaced row of units": ("a,b,c\nkm,km,cm\n" + lines(KM * [1, 1, 1e5]), XYZ),
     "MATLAB's scale": (MATLAB, XYZ),
     "scale below a header": ("x y z\n1.0e+03 *\n" + lines(KM, " "), {}),
+    "unit in the second cell": ("Unit,km\nx,y,z\n" + lines(KM), {}),
+    "two clauses": ("# z is up, positions in km\nx,y,z\n" + lines(KM), {}),
     "code fence": ("```csv\nx,y,z\n" + lines() + "```\n", {}),
     "transposed": ("Positions in km\n" + pd.DataFrame(KM.T, list("xyz")).to_csv(header=False), {}),
     "end comments": ("x,y,z\n" + lines(ends=[" # roof, 2", "", "% a", " // b"]), {}),
@@ -107,6 +109,8 @@ def test_a_table_is_read_with_its_notes(write, name, read):
     ("content", "keys", "message"),
     [
         ("on a km grid\nx,y,z\n" + lines(), {}, r"line 1: .* unclear .* as in 'x \(m\)'"),
+        ("Ft. Worth\nx,y,z\n" + lines(), {}, "line 1: .* unclear"),
+        ("a (km),b,c\n" + lines(), XYZ, "line 1: .* unclear"),
         ("in miles\nx,y,z\n" + lines(), {}, "line 1: .* is in miles"),
         ("# in km\n# in cm\nx,y,z\n" + lines(), {}, "line 2: .* is in cm"),
         ("x,y,z\n" + lines(ends=["", " # in km", "", ""]), {}, "line 3: .* unclear"),
@@ -140,6 +144,7 @@ def test_an_unnamed_last_column_does_not_shift_the_others(write, delimiter):
     ("content", "name", "message"),
     [
         ("Campus (km)\nx,y,z\n" + lines(KM), "a", "each length without a unit is in km"),
+        ("x y z\n1 20.5 3.5 1\n2 30.5 4.5 1\n", "a", "first column is taken for row numbers"),
         ("x,y,z\n" + lines(), "users_km", "the file's name says km"),
         ("x,y,z\n11.575,48.137,2\n11.578,48.139,2\n", "a", "look like longitude and latitude"),
     ],

@@ -5,6 +5,7 @@ import itertools
 import re
 from decimal import Decimal, InvalidOperation
 
+from xlsim.core.checks import warn
 from xlsim.io.columns import TableSchema
 from xlsim.io.delimited import COMMENT, END_COMMENT, NO_VALUE, is_number, is_remark, split_rows
 from xlsim.io.header import Header
@@ -192,7 +193,14 @@ class TableBody:
         is_constant = len(rows) > 1 and len({tuple(row[:count]) for row in rows}) == 1
         # Rows that were filtered have any numbers, but pandas indents its header, and R quotes it.
         is_printed = header_line[:1] in (" ", '"') and not is_remark(rows[0][-1:])
-        return (is_counting or is_printed) and not is_constant
+        if is_constant or not (is_counting or is_printed):
+            return False
+        if not is_printed and all(_trimmed(row)[-1].isdecimal() for row in rows):
+            warn(
+                f"line {self._header.line}: the header lacks a heading, so the first column is "
+                "taken for row numbers; if the last column is the unnamed one, name it"
+            )
+        return True
 
     def _may_be_shifted(self, rows: list[list[str]]) -> bool:
         """Whether an extra number in each row may as well come from the row's start or middle."""

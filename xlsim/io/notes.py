@@ -22,7 +22,7 @@ _FOREIGN_LENGTHS = re.compile(r"mi|miles|yd|yards|inch|inches|dm|[uµμ]m", re.I
 _OTHER_BEFORE = re.compile(r"(\d[\s_-]*|(hh:|dd[/.-]|yy[/.-])|\b(per|half( an?)?)[ -])$", re.I)
 _OTHER_AFTER = re.compile(r"[\s_-]?wave|/\w|[²^]|[)\]]?\s*[:=,;\t]\s*[-+]?\.?\d[\d.,]*\W*$", re.I)
 _ANNOUNCES_UNIT = re.compile(
-    r"(\b(in|en|units?( of| is| are)?)\b[\s:=,;]*|[(\[/_:=]\s*|^\W*)$", re.I
+    r"(\b(in|en|units?( of| is| are)?)\b[\s:=,;]*|[(\[/_:=][\s'\"]*)$", re.I
 )
 _ALL_COLUMNS = re.compile(
     r"all|everything|units?|values|data|xyz|pos|(position|location|coord|coordinate|offset|length"
@@ -53,34 +53,34 @@ class Mention(NamedTuple):
 
     Attributes:
         unit: In its standard spelling, if it has one.
-        subject: The words between the unit before, or the note's start, and this one.
+        subject: The text between the unit before, or the note's start, and this one.
         is_statement: Whether it is written as a column's unit is: "in km", "(km)", "unit: km".
     """
 
     unit: str
-    subject: list[str]
+    subject: str
     is_statement: bool
 
 
 def mentions(text: str, kind: str) -> Iterator[Mention]:
     """Yield the units of one kind in a text."""
-    subject: list[str] = []
+    start = 0  # of the subject
     for word in _WORD.finditer(text):
         before, after = text[: word.start()][-40:], text[word.end() :]
         unit = quantities.standard_unit(word[0], kind)
         is_foreign = "m" in quantities.UNITS[kind] and _FOREIGN_LENGTHS.fullmatch(word[0])
         if not (unit or is_foreign):
-            subject.append(word[0].lower())
             continue
-        is_statement = bool(unit and _ANNOUNCES_UNIT.search(before))
+        stands_alone = not (_WORD.search(before) or _WORD.search(after))
+        is_statement = bool(unit and (stands_alone or _ANNOUNCES_UNIT.search(before)))
         # "Wavelength: 11 mm" and "M = 64" speak of no unit.
         is_symbol = unit in (quantities.WAVELENGTHS, "m") and not is_statement
         has_value = re.match(r"\s*[:=]?\s*\d", after)
         if not (
             is_symbol or has_value or _OTHER_BEFORE.search(before) or _OTHER_AFTER.match(after)
         ):
-            yield Mention(unit or word[0], subject, is_statement)
-        subject = []
+            yield Mention(unit or word[0], text[start : word.start()], is_statement)
+        start = word.end()
 
 
 def units_above(header: Header, kinds: dict[int, str]) -> tuple[dict[int, str], list[int]]:
@@ -114,13 +114,19 @@ def _units_by_place(line: str, header: Header, kinds: dict[int, str]) -> dict[in
     # In text, the empty cells after a heading are what is left of merged ones. A workbook's
     # merged heading is repeated in each of its cells.
     is_repeated = any(a and a == b for a, b in itertools.pairwise(cells))
-    units, heading = {}, ""
+    units, heading, sources = {}, "", set()
     for place, cell in enumerate([*cells, *[""] * width][:width]):
         heading = cell if cell or is_repeated else heading
         if place in kinds:
             stated = [x.unit for x in mentions(heading, kinds[place]) if x.is_statement]
             if len(stated) == 1:
                 units[place] = stated[0]
+                sources.add(heading)
+    # In "Unit,km" the unit stands over the second column, but is not meant to begin there.
+    if len(sources) == 1 and not is_repeated:
+        first = min(units)
+        if kinds.get(first - 1) == kinds[first]:
+            return {}
     is_prose = any(" in " in cell for cell in cells) and len(units) < len(kinds) and all(cells)
     return {} if is_prose else units
 
@@ -181,15 +187,28 @@ def _units_of_kind(
 
 
 def _columns_named(mention: Mention, kind: str, schema: TableSchema) -> set[str]:
-    """Return the columns of a kind that the words before a unit name, as "x and y" do."""
-    words = [word if word == "distances" else word.removesuffix("s") for word in mention.subject]
-    names = {schema.identify(word).name for word in words}
-    return {name for name in names if name and schema.columns[name].kind == kind}
+    """Return the columns of a kind that the words before a unit name, as "x, y" do."""
+
+    def named_in(text: str) -> set[str]:
+        words = _WORD.findall(text.lower())
+        singular = [word if word == "distances" else word.removesuffix("s") for word in words]
+        names = {schema.identify(word).name for word in singular}
+        return {name for name in names if name and schema.columns[name].kind == kind}
+
+    last_clause = re.split(r"[,;.]", mention.subject)[-1]
+    if speaks_of_all(last_clause) and not named_in(last_clause):  # "z is up, positions in km"
+        return set()
+    return named_in(mention.subject)
+
+
+def speaks_of_all(text: str) -> bool:
+    """Whether a text has a word for all columns, such as "positions" or "units"."""
+    return any(map(_ALL_COLUMNS.fullmatch, _WORD.findall(text.lower())))
 
 
 def _warn_if_unclear(note: Note, mention: Mention, kind: str, path: str) -> None:
-    subject = [word for word in mention.subject if word != "in"]
-    is_clear = not subject or any(map(_ALL_COLUMNS.fullmatch, subject))
+    has_subject = set(_WORD.findall(mention.subject.lower())) - {"in"}
+    is_clear = not has_subject or speaks_of_all(mention.subject)
     if not is_clear and mention.unit != quantities.default_unit(kind):
         warn(
             f"{path}, {note.where}: {note.text!r} is taken to mean that each {kind} without a unit "

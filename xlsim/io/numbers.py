@@ -55,7 +55,7 @@ def to_numbers(cells: pd.Series, unit: str, kind: str, decimal: DecimalMark) -> 
 
 def _plain_numbers(cells: pd.Series, mark: str) -> np.ndarray | None:
     """Read all cells at once if they have no units and no separators, which is far quicker."""
-    text = "\n".join(cells)
+    text = "\n".join(cells.tolist())
     if re.search(rf"[^-+0-9eE\n{mark}]", text):
         return None
     try:

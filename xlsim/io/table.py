@@ -51,7 +51,7 @@ class InputTable:
 
     def units_in(self, name: str) -> set[str]:
         """Return the units of a column's numbers, wherever they are written. "" stands for none."""
-        if self.units[name] or not re.search(r"[^-+\d.,eE\s]", "".join(self.cells[name])):
+        if self.units[name] or not re.search(r"[^-+\d.,eE\s]", "".join(self.cells[name].tolist())):
             return {self.units[name]}
         endings = self.cells[name].str.replace(r".*\d\.?\s*", "", regex=True).unique()
         return {quantities.standard_unit(ending, self.kinds[name]) or "" for ending in endings}

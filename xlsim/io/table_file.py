@@ -19,8 +19,8 @@ from xlsim.io.body import TableBody
 from xlsim.io.columns import TableSchema, is_unnamed
 from xlsim.io.delimited import is_number
 from xlsim.io.form import TableForm
-from xlsim.io.header import Header, find_header, given_header, transposed
-from xlsim.io.notes import Note, mentions, stated_units, units_above
+from xlsim.io.header import Header, find_header, given_header, heading_cells, transposed
+from xlsim.io.notes import Note, mentions, speaks_of_all, stated_units, units_above
 from xlsim.io.table import InputTable
 from xlsim.io.text import read_text
 
@@ -219,8 +219,8 @@ def _notes_below(
         notes.append(Note(f"line {line}", text, not is_between_rows))
     notes += [Note(f"line {line}", text, False) for line, text in body.row_comments.items()]
     for place, cells in table.others.items():
-        if _is_unit_column(headings[place]) or not all(cells):
-            texts = cells[cells != ""].drop_duplicates()
+        texts = cells[cells != ""].drop_duplicates()
+        if _is_unit_column(headings[place]) or len(texts) == 1 or not all(cells):
             notes += [Note(f"line {n}", text) for n, text in texts.items() if not is_number(text)]
     return notes
 
@@ -240,11 +240,19 @@ def _adopt_units(
             table.units[name] = by_place[places[name]]
             del bare[name]
     titles = [
-        Note(f"line {index + 1}", " ".join(line.strip(",;\t| ").split()))
+        _title(index + 1, line, header)
         for index, line in enumerate(header.above)
         if index not in used
     ]
     table.units |= stated_units(titles + notes, bare, schema, str(table.path))
+
+
+def _title(number: int, line: str, header: Header) -> Note:
+    """In a line like the headings "a (km), b, c", the unit may be that of one column or of all."""
+    cells = heading_cells(line, header.delimiter)
+    is_like_headings = header.delimiter != " " and len(cells) == len(header.headings) and all(cells)
+    is_general = not is_like_headings or " in " in line or speaks_of_all(line)
+    return Note(f"line {number}", " ".join(line.strip(",;\t| ").split()), is_general)
 
 
 def _refuse_unit_of_last_alone(
@@ -267,7 +275,7 @@ def _check_cells(table: InputTable) -> None:
     first_name = table.cells.columns[0]
     first = table.others[0] if 0 in table.others else table.cells[first_name]
     holds_names = 0 in table.others or first_name not in table.kinds
-    for row, cell in enumerate(first):
+    for row, cell in enumerate(first.tolist()):
         if cell[:1].isalpha() and _SUMMARY.fullmatch(cell):
             raise ValueError(f"{table.locate(row)}: {cell!r} looks like a summary row; remove it")
         if cell[:1] == "#" and holds_names:
@@ -275,7 +283,7 @@ def _check_cells(table: InputTable) -> None:
             raise ValueError(f"{table.locate(row)}: {cause}")
     for name, cells in table.cells.items():
         table.refuse(cells == "", f"the cell in column {name} is empty")
-        if "=" in "".join(cells):
+        if "=" in "".join(cells.tolist()):
             cause = (
                 f"column {name}: the formula {{}} has no saved value; open the file in a "
                 "spreadsheet program and save it, or write the numbers themselves"

@@ -10,6 +10,8 @@ from xlsim.link.seam import phy
 
 # Variances are kept within these, 90 dB either way, so that LLRs stay finite in single precision.
 MIN_VARIANCE, MAX_VARIANCE = 1e-9, 1e9
+# Just short of one half, so that a decision's sign survives when there is nothing but noise.
+_MIN_ERROR_RATE, _MAX_ERROR_RATE = 1e-9, 0.499
 
 
 def check_bits_per_symbol(value: Any) -> int:
@@ -20,18 +22,33 @@ def check_bits_per_symbol(value: Any) -> int:
 
 
 def limit_variance(variance: Tensor) -> Tensor:
+    """The variance, clipped to the range in which LLRs stay finite."""
     return ops.minimum(ops.maximum(variance, MIN_VARIANCE), MAX_VARIANCE)
 
 
 class GaussianDetector(Layer):
     """Sionna's QAM demapper, which takes interference for Gaussian noise.
 
-    ``llr = log(sum_{s: bit 1} p(y | s) / sum_{s: bit 0} p(y | s))``, with
-    ``p(y | s) = exp(-|y - s|^2 / variance)``.
+        llr = log(sum_{s: bit 1} p(y | s) / sum_{s: bit 0} p(y | s))
+        p(y | s) = exp(-|y - s|^2 / variance)
+
+    The points ``s`` of the constellation have unit mean power.
 
     Args:
         num_bits_per_symbol: 2 for QPSK, 4 for 16-QAM, and so on up to 10.
         method: "app" for the sums, "maxlog" for their largest terms.
+
+    Call:
+        y: [..., N] complex: equalised symbols. variance: [..., 1], of their noise and interference.
+
+    Returns:
+        LLRs [..., N * num_bits_per_symbol]. A positive one speaks for a 1.
+
+    Example:
+        >>> import xlsim
+        >>> llr = xlsim.link.GaussianDetector()([[1 - 0.5j]], [[2.0]])  # QPSK
+        >>> [round(float(value), 2) for value in xlsim.to_numpy(llr)[0]]
+        [-1.41, 0.71]
     """
 
     def __init__(self, num_bits_per_symbol: int = 2, method: str = "app", **kwargs: Any) -> None:
@@ -51,13 +68,21 @@ class GaussianDetector(Layer):
 
 
 class HardDetector(GaussianDetector):
-    """The bits of the nearest constellation point.
+    """The bits of the nearest constellation point, to show what soft decisions are worth.
 
-    ``llr = +-log((1 - p) / p)``, where ``p`` is the bit error rate to be expected of the block:
-    a decoder learns how good the decisions are, but not which of them are the better ones.
+        llr = +-log((1 - p) / p)
+
+    ``p`` is the bit error rate to be expected of the block. So a decoder learns how good the
+    decisions are, but not which of them are the better ones. It is called as ``GaussianDetector``.
 
     Args:
         num_bits_per_symbol: 2 for QPSK, 4 for 16-QAM, and so on up to 10.
+
+    Example:
+        >>> import xlsim
+        >>> llr = xlsim.link.HardDetector()([[1 - 0.5j]], [[2.0]])  # QPSK
+        >>> [round(float(value), 2) for value in xlsim.to_numpy(llr)[0]]
+        [-1.03, 1.03]
     """
 
     def __init__(self, num_bits_per_symbol: int = 2, **kwargs: Any) -> None:
@@ -66,8 +91,8 @@ class HardDetector(GaussianDetector):
     def call(self, y: Tensor, variance: Tensor) -> Tensor:
         """Symbols ``y`` [..., N] and their ``variance`` [..., 1] to LLRs [..., N * bits]."""
         llr = super().call(y, variance)
-        odds = ops.exp(-ops.abs(llr))
-        # Just short of one half, so that the sign survives when there is nothing but noise.
-        error_rate = ops.minimum(ops.mean(odds / (1 + odds), -1, keepdims=True), 0.499)
-        reliability = ops.log((1 - error_rate) / ops.maximum(error_rate, MIN_VARIANCE))
+        odds_of_error = ops.exp(-ops.abs(llr))
+        error_rate = ops.mean(odds_of_error / (1 + odds_of_error), -1, keepdims=True)
+        error_rate = ops.minimum(error_rate, _MAX_ERROR_RATE)
+        reliability = ops.log((1 - error_rate) / ops.maximum(error_rate, _MIN_ERROR_RATE))
         return ops.where(llr > 0, reliability, -reliability)

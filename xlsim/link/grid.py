@@ -1,167 +1,217 @@
-"""Run a ``Downlink`` on every sub-band of an OFDM grid, for each transmitter."""
+"""Run a ``Downlink`` on every sub-band of an OFDM grid, for each transmitter.
 
-from typing import Any
+This is only a change of axes. Each time step and sub-band of a transmitter becomes a drop of
+``Downlink.transmission``, and its beams are put back on the grid. Shapes are those of ``axes``,
+with K sub-bands.
+"""
 
-import numpy as np
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-from xlsim.core import checks, ops, tensors, weights
-from xlsim.core.layer import is_built_in
+from xlsim.chain.transmission import Transmission
+from xlsim.core import checks, ops, tensors
 from xlsim.core.ops import Tensor
-from xlsim.core.randomness import Draws
-from xlsim.estimation.base import Estimator
-from xlsim.geometry.base import AntennaArray, checked_array
+from xlsim.core.traits import own_traits, traits_of
+from xlsim.core.weights import inside
 from xlsim.link import drops
-from xlsim.link.layout import Layout, grid_first, grid_last
+from xlsim.link.axes import GridAxes, grid_first, grid_last
+from xlsim.link.order import ElementOrder
 from xlsim.link.subbands import Subbands
 from xlsim.models.downlink import Downlink
 from xlsim.precoding.base import Precoder
 
 
+class GridInput(NamedTuple):
+    """What the transmitters design their beams from. Each field but ``h`` may be None.
+
+    Attributes:
+        h: [B X, T', K, U M]: the channels to the served antennas, in the middle of each sub-band.
+        alpha: [B X, T' K]: Sionna's regularisation.
+        positions: [B X, U, 3].
+        groups: [B X, U].
+    """
+
+    h: Tensor
+    alpha: Tensor | None
+    positions: Tensor | None
+    groups: Tensor | None
+
+    def take(self, rows: Tensor) -> "GridInput":
+        return GridInput(*(_take_rows(field, rows) for field in self))
+
+
 class GridPrecoding:
     """What ``OFDMPrecoder`` and ``PrecodedChannel`` share. They document the arguments.
 
-    Shapes are those of ``layout``, with K sub-bands of S subcarriers.
+    Attributes:
+        downlinks: One for all transmitters, or one for each.
+        subbands: Those for which beams are designed.
+        applied: Those within which the beams are the same. With delay lines, single subcarriers.
     """
 
     def __init__(
         self, precoder: Any, resource_grid: Any, streams: Any, subband_size: int, array: Any
     ) -> None:
-        self.layout = layout = Layout(resource_grid, streams)
-        size = checks.integer("subband_size", subband_size, at_most=layout.fft_size)
+        self.axes = axes = GridAxes(resource_grid, streams)
+        size = checks.integer("subband_size", subband_size, at_most=axes.fft_size)
         self.subbands = Subbands(resource_grid, size)
-        precoders = precoder if isinstance(precoder, list | tuple) else [precoder]
-        if precoders is precoder and len(precoders) != layout.num_tx:
+        is_list = isinstance(precoder, list | tuple)
+        if is_list and len(precoder) != axes.num_tx:
             raise ValueError(
-                f"precoder lists {len(precoders)}, but there are {layout.num_tx} transmitter(s)"
+                f"precoder lists {len(precoder)}, but there are {axes.num_tx} transmitter(s)"
             )
-        self.downlinks = [_as_downlink(x, layout.num_streams) for x in precoders]
-        # Delay lines change the beams within a sub-band too.
-        is_fine = any(_spans_band(x.precoder) for x in self.downlinks)
-        self.applied = Subbands(resource_grid, 1) if is_fine else self.subbands
-        arrays = [found for x in self.downlinks if (found := _find_array(x, array))]
-        if len({x.to_sionna(np.arange(x.num_elements)).tobytes() for x in arrays}) > 1:
-            raise ValueError(f"all transmitters need arrays of one shape, got {arrays}")
-        self.array = arrays[0] if arrays else None
-        self._order_is_in_doubt = self.array is None
+        precoders = precoder if is_list else [precoder]
+        self.downlinks = [_as_downlink(one, axes.num_streams) for one in precoders]
+        for downlink in self.downlinks:
+            _warn_of_analog_beams(downlink, len(self.subbands.centres))
+        spans_band = any(own_traits(downlink.precoder).spans_band for downlink in self.downlinks)
+        self.applied = Subbands(resource_grid, 1) if spans_band else self.subbands
+        self.order = ElementOrder(self.downlinks, array)
 
-    def in_our_order(self, h: Tensor, name: str = "h") -> Tensor:
-        """Sionna's channel, checked, and with its elements sorted."""
-        self.layout.check_channel(name, list(h.shape))
-        if self.array is None:
-            for downlink in self.downlinks if self._order_is_in_doubt else ():
-                _warn_if_order_matters(downlink, self.layout.num_streams, h.shape[4])
-            self._order_is_in_doubt = False
-            return h
-        if h.shape[4] != self.array.num_elements:
-            raise ValueError(
-                f"the array has {self.array.num_elements} elements, but {name} has {h.shape[4]} "
-                "transmit antennas. A dual-polarised PanelArray needs an array with "
-                "polarization='cross' or 'VH', and one of several panels an xlsim.Array."
-            )
-        return self.array.from_sionna(h, axis=4)
+    def checked_channel(self, name: str, h: Tensor) -> Tensor:
+        """Sionna's channel [B, R, A, X, M, T', F], with its elements in our order."""
+        h = ops.cast(ops.convert(h), self.downlinks[0].complex_dtype)
+        self.axes.check_channel(name, list(h.shape))
+        return self.order.from_sionna(name, h, self.axes.num_streams)
 
-    def beams(
-        self, h: Tensor, alpha: Any, positions: Any, groups: Any, received: bool = False
-    ) -> Tensor:
-        """[B X, T', K, M, U]: the matrices with their powers, for the sub-bands of ``applied``.
-
-        ``h`` [B X, T', F, U M] has the served antennas. ``alpha`` is None or broadcasts to
-        [B, X, T', F]. With ``received``, for sub-bands of one subcarrier, it gives ``h @ g``
-        [B X, T', F, U, U] in their place, which most precoders know without forming ``g``.
-        """
-        layout, centres = self.layout, self.subbands.centres
+    def input(self, h: Tensor, alpha: Tensor | None, positions: Any, groups: Any) -> GridInput:
+        """From ``h`` [B X, T', F, U M], and an ``alpha`` that broadcasts to [B, X, T', F]."""
+        axes, centres = self.axes, self.subbands.centres
         if self.subbands.size > 1:
             h = ops.take(h, centres, axis=2)
-        batch_size, steps = ops.shape(h)[0] // layout.num_tx, h.shape[1]
+        batch_size, steps = ops.shape(h)[0] // axes.num_tx, h.shape[1]
         if alpha is not None:
-            alpha = ops.broadcast_to(alpha, (batch_size, layout.num_tx, steps, layout.fft_size))
+            alpha = ops.broadcast_to(alpha, (batch_size, axes.num_tx, steps, axes.fft_size))
             alpha = ops.reshape(ops.take(alpha, centres, axis=3), (-1, steps * len(centres)))
         if positions is not None:
-            if len(self.downlinks) < layout.num_tx and self.downlinks[0].array:
-                raise ValueError(
-                    f"positions mean something else to each of the {layout.num_tx} transmitters; "
-                    "give a list of precoders, each made for its own array's pose, or no positions"
-                )
-            positions = drops.check_vectors("positions", positions)
-            positions = drops.for_each_drop("positions", positions, batch_size)
-            positions = layout.by_stream("positions", positions)
+            positions = axes.by_stream("positions", self._checked_positions(positions, batch_size))
         if groups is not None:
-            users = ops.full((batch_size, layout.num_rx), 0, "int32")
-            groups = layout.by_stream("groups", tensors.per_user("groups", groups, users))
-        given = h, alpha, positions, groups
+            receivers = ops.full((batch_size, axes.num_rx), 0, "int32")
+            groups = axes.by_stream("groups", tensors.per_user("groups", groups, receivers))
+        return GridInput(h, alpha, positions, groups)
+
+    def _checked_positions(self, positions: Any, batch_size: Any) -> Tensor:
+        """[B, R, 3] float64."""
+        if len(self.downlinks) < self.axes.num_tx and self.downlinks[0].array:
+            raise ValueError(
+                f"positions mean something else to each of the {self.axes.num_tx} transmitters; "
+                "give a list of precoders, each made for its own array's pose, or no positions"
+            )
+        vectors = drops.check_vectors("positions", positions)
+        if hasattr(positions, "dtype"):  # this warns of map coordinates in float32
+            tensors.as_positions(positions if len(positions.shape) == 3 else positions[None])
+        return drops.for_each_drop("positions", vectors, batch_size)
+
+    def beams(self, given: GridInput) -> Tensor:
+        """``g`` [B X, T', K, M, U] with its powers, for the sub-bands of ``applied``."""
+        if self.applied.size == self.subbands.size:
+            return self._on_grid(given, _matrices)
+        g = self._on_grid(given, self._matrices_across_subband)  # [B X, T', K, size, M, U]
+        _, steps, bands, size, elements, streams = g.shape
+        g = self.subbands.join(ops.reshape(g, (-1, steps, bands, size, elements * streams)))
+        return ops.reshape(g, (-1, steps, self.axes.fft_size, elements, streams))
+
+    def own_effective(self, given: GridInput) -> Tensor:
+        """``h @ g`` [B X, T', K, U U] at the served antennas, mostly without forming ``g``."""
+        effective = self._on_grid(given, _effective)
+        _, steps, bands, streams, _ = effective.shape
+        return ops.reshape(effective, (-1, steps, bands, streams * streams))
+
+    def _on_grid(self, given: GridInput, result: Callable[[Transmission], Tensor]) -> Tensor:
+        """[B X, T', K, ...]: some ``result`` [drops, ...] of each transmitter's ``Downlink``."""
+        steps, bands = given.h.shape[1:3]
+
+        def of(downlink: Downlink, rows: GridInput) -> Tensor:
+            sent = self._transmission(downlink, rows)
+            values = ops.set_nan(result(sent), sent.valid)
+            return ops.reshape(values, (-1, steps, bands, *values.shape[1:]))
+
         if len(self.downlinks) == 1:
-            return self._design(self.downlinks[0], received, *given)
-        each = []
-        for tx, downlink in enumerate(self.downlinks):
-            rows = ops.arange(batch_size) * layout.num_tx + tx
-            own = (None if x is None else ops.take(x, rows, 0) for x in given)
-            each.append(self._design(downlink, received, *own))
+            return of(self.downlinks[0], given)
+        num_tx = self.axes.num_tx
+        first_rows = ops.arange(ops.shape(given.h)[0] // num_tx) * num_tx
+        each = [of(x, given.take(first_rows + tx)) for tx, x in enumerate(self.downlinks)]
         return ops.reshape(ops.stack(each, 1), (-1, *each[0].shape[1:]))
 
-    def _design(
-        self, downlink: Downlink, received: bool, h: Tensor, alpha: Any, *known: Any
-    ) -> Tensor:
-        """The beams of some rows, each of whose time steps and sub-bands is a drop of its own."""
-        (rows, steps, bands, entries), streams = ops.shape(h), self.layout.num_streams
-        h = ops.reshape(h, (-1, streams, entries // streams))
-        row = ops.arange(rows * steps * bands) // (steps * bands)
-        positions, groups = (None if x is None else ops.take(x, row, 0) for x in known)
-        # The noise for which alpha is the MMSE value, U noise / power.
-        noise = None if alpha is None else ops.reshape(alpha, (-1,)) * downlink.tx_power / streams
-        band, size = self.subbands.band, self.subbands.size
-        sent = downlink.transmission(positions, groups=groups, h=h, noise_power=noise, band=band)
-        amplitude = ops.cast(ops.root(sent.power), downlink.real_dtype)[:, None, :]
-        if self.applied.size == size:
-            g = sent.beams.effective(sent.h) if received else sent.beams.matrix()
-            g = ops.set_nan(ops.scale(g, amplitude), sent.valid)
-            return ops.reshape(g, (-1, steps, bands, *g.shape[1:]))
-        hertz = ops.take(
-            ops.convert(self.subbands.offsets), ops.arange(rows * steps * bands) % bands, 0
+    def _transmission(self, downlink: Downlink, given: GridInput) -> Transmission:
+        """Run the chain, with a drop for each row, time step and sub-band."""
+        rows, steps, bands, entries = ops.shape(given.h)
+        streams = self.axes.num_streams
+        row_of_drop = ops.arange(rows * steps * bands) // (steps * bands)
+        noise_power = None
+        if given.alpha is not None:  # alpha = streams noise_power / tx_power
+            noise_power = ops.reshape(given.alpha, (-1,)) * downlink.tx_power / streams
+        return downlink.transmission(
+            _take_rows(given.positions, row_of_drop),
+            groups=_take_rows(given.groups, row_of_drop),
+            h=ops.reshape(given.h, (-1, streams, entries // streams)),
+            noise_power=noise_power,
+            band=self.subbands.band,
         )
-        g = ops.set_nan(ops.scale(sent.beams.across(hertz), amplitude[:, None]), sent.valid)
-        g = self.subbands.join(ops.reshape(g, (-1, steps, bands, size, entries)))
-        return ops.reshape(g, (-1, steps, g.shape[2], entries // streams, streams))
+
+    def _matrices_across_subband(self, sent: Transmission) -> Tensor:
+        """[drops, size, M, U]: the beams on each subcarrier of a drop's sub-band."""
+        subband_of_drop = ops.arange(ops.shape(sent.h)[0]) % len(self.subbands.centres)
+        offsets = ops.take(ops.convert(self.subbands.offsets), subband_of_drop, 0)
+        return ops.scale(sent.beams.across(offsets), _amplitudes(sent)[:, None])
 
     def precode(self, x: Tensor, g: Tensor) -> Tensor:
-        """Sionna's streams [B, X, U, T, F] to its antenna signals [B, X, M, T, F]."""
-        layout = self.layout
-        wanted = [layout.num_tx, layout.num_streams, layout.num_symbols, layout.fft_size]
-        batch_size = g.shape[0] and g.shape[0] // layout.num_tx
-        if list(x.shape[1:]) != wanted or len({x.shape[0], batch_size} - {None}) > 1:
+        """``g @ x``: from Sionna's streams [B, X, U, T, F] to antenna signals [B, X, M, T, F]."""
+        axes, size = self.axes, self.applied.size
+        x = ops.cast(ops.convert(x), ops.dtype(g))
+        self._check_streams(x, g)
+        _, steps, bands, elements, streams = g.shape
+        per_step = axes.num_symbols // steps
+        # All the symbols that share a matrix go into one product, so that it is never copied.
+        x = self.applied.split(grid_first(x, streams))
+        x = ops.swapaxes(ops.reshape(x, (-1, steps, per_step, bands, size * streams)), 2, 3)
+        x = ops.reshape(x, (-1, steps, bands, per_step * size, streams))
+        x = ops.matmul(x, g, transpose_b=True)
+        x = ops.swapaxes(ops.reshape(x, (-1, steps, bands, per_step, size * elements)), 2, 3)
+        x = self.applied.join(ops.reshape(x, (-1, axes.num_symbols, bands, size, elements)))
+        return self.order.to_sionna(grid_last(x, (axes.num_tx, elements)))
+
+    def _check_streams(self, x: Tensor, g: Tensor) -> None:
+        axes = self.axes
+        wanted = [axes.num_tx, axes.num_streams, axes.num_symbols, axes.fft_size]
+        batch_size = None if g.shape[0] is None else g.shape[0] // axes.num_tx
+        if list(x.shape[1:]) != wanted or sizes_differ(x.shape[0], batch_size):
             raise ValueError(
                 f"x must have shape [batch, tx, streams, symbols, subcarriers] = "
                 f"{[batch_size, *wanted]}, got {list(x.shape)}"
             )
-        _, steps, bands, elements, users = g.shape
-        reuses, size = layout.num_symbols // steps, self.applied.size
-        # All the symbols that share a matrix go into one product, so that it is never copied.
-        x = self.applied.split(grid_first(x, users))
-        x = ops.swapaxes(ops.reshape(x, (-1, steps, reuses, bands, size * users)), 2, 3)
-        x = ops.reshape(x, (-1, steps, bands, reuses * size, users))
-        x = ops.matmul(x, g, transpose_b=True)
-        x = ops.swapaxes(ops.reshape(x, (-1, steps, bands, reuses, size * elements)), 2, 3)
-        x = self.applied.join(ops.reshape(x, (-1, layout.num_symbols, bands, size, elements)))
-        x = grid_last(x, (layout.num_tx, elements))
-        return x if self.array is None else self.array.to_sionna(x, axis=2)
 
     def effective(self, h: Tensor, g: Tensor) -> Tensor:
-        """Sionna's [B, R, A, X, U, T, F] on all subcarriers, from ``h`` [B X, T', F, R A M]."""
-        _, _, bands, elements, users = g.shape
-        steps, size, antennas = h.shape[1], self.applied.size, h.shape[3] // elements
-        h = ops.reshape(self.applied.split(h), (-1, steps, bands, size * antennas, elements))
+        """``h @ g`` as Sionna's [B, R, A, X, U, T, F], from ``h`` [B X, T', F, R A M]."""
+        _, _, bands, elements, streams = g.shape
+        size, antennas = self.applied.size, h.shape[3] // elements
+        h = ops.reshape(self.applied.split(h), (-1, h.shape[1], bands, size * antennas, elements))
         product = ops.matmul(h, g)
-        product = ops.reshape(product, (-1, product.shape[1], bands, size, antennas * users))
-        return self.layout.effective(self.applied.join(product))
+        product = ops.reshape(product, (-1, product.shape[1], bands, size, antennas * streams))
+        return self.axes.effective_to_sionna(self.applied.join(product))
 
 
-def _spans_band(precoder: Precoder) -> bool:
-    inner = [x for x in weights.inside(precoder) if getattr(x, "spans_band", False)]
-    if inner and not precoder.spans_band:
-        checks.warn(
-            f"{type(inner[0]).__name__} is set anew for each sub-band, as no hardware can be, "
-            f"since {type(precoder).__name__} does not pass context.band on to it"
-        )
-    return precoder.spans_band
+def sizes_differ(first: int | None, second: int | None) -> bool:
+    """Whether two sizes are known to differ. None is a size that a graph does not know yet."""
+    return first is not None and second is not None and first != second
+
+
+def _take_rows(values: Tensor | None, rows: Tensor) -> Tensor | None:
+    return None if values is None else ops.take(values, rows, 0)
+
+
+def _amplitudes(sent: Transmission) -> Tensor:
+    """[drops, 1, U]: the root of each beam's power."""
+    return ops.cast(ops.root(sent.power), ops.real_dtype(sent.h))[:, None, :]
+
+
+def _matrices(sent: Transmission) -> Tensor:
+    return ops.scale(sent.beams.matrix(), _amplitudes(sent))
+
+
+def _effective(sent: Transmission) -> Tensor:
+    # Not sent.effective: that is zero for a user who is not served, but who still hears the beams.
+    return ops.scale(sent.beams.effective(sent.h), _amplitudes(sent))
 
 
 def _as_downlink(precoder: Any, num_users: int) -> Downlink:
@@ -179,41 +229,20 @@ def _as_downlink(precoder: Any, num_users: int) -> Downlink:
     return precoder
 
 
-def _find_array(downlink: Downlink, given: Any) -> AntennaArray | None:
-    """The array whose order the elements must be put in; None if no part knows of one."""
-    checked_array(given, optional=True)
-    arrays = [array for array in (given, downlink.array) if isinstance(array, AntennaArray)]
-    if not arrays:  # a layer within a part may know it
-        found = [getattr(layer, "array", None) for layer in weights.inside(downlink)]
-        arrays = [array for array in found if isinstance(array, AntennaArray)][:1]
-    if len(set(arrays)) > 1:
-        raise ValueError(f"array is {arrays[0]}, but the precoder was made for {arrays[-1]}")
-    return arrays[0] if arrays else None
-
-
-def _warn_if_order_matters(downlink: Downlink, num_users: int, num_elements: int) -> None:
-    """Try the user's own parts on a shuffled channel: without an array, we cannot sort it."""
-    for part in weights.inside(downlink):
-        if isinstance(part, Precoder | Estimator) and not is_built_in(type(part)):
-            with ops.eagerly():
-                is_blind = _ignores_order(part, num_users, num_elements)
-            if not is_blind:
-                checks.warn(
-                    f"{type(part).__name__} depends on the order of the elements, and gets "
-                    "Sionna's, not xlsim's. Pass array= to this block, which then converts it."
-                )
-
-
-def _ignores_order(part: Any, num_users: int, num_elements: int) -> bool:
-    def output(h: Tensor) -> np.ndarray:
-        if isinstance(part, Estimator):
-            return ops.to_numpy(part(h, positions, first_drop=0).h)
-        return ops.to_numpy(part.beams(h, positions, noise_power=0.01).by_user())
-
-    draws, order = Draws(0, [0]), np.random.default_rng(0).permutation(num_elements)
-    h = draws.complex_normal("channel", (num_users, num_elements), part.real_dtype)
-    positions = draws.uniform("place", (num_users, 3), 10, 20)
-    if getattr(part, "is_random", False):
-        return True  # its errors differ from element to element in any order
-    usual, shuffled = output(h)[..., order], output(ops.take(h, order, -1))
-    return bool(np.linalg.norm(usual - shuffled) <= 1e-2 * np.linalg.norm(usual))
+def _warn_of_analog_beams(downlink: Downlink, num_subbands: int) -> None:
+    """Analog beams are set once for the band. Warn where a scheme works against that."""
+    precoder = downlink.precoder
+    if not traits_of(precoder).spans_band:
+        return
+    if not own_traits(precoder).spans_band:
+        analog = next(part for part in inside(precoder) if own_traits(part).spans_band)
+        checks.warn(
+            f"{type(analog).__name__} is set anew for each sub-band, as no hardware can be, "
+            f"since {type(precoder).__name__} does not pass context.band on to it"
+        )
+    elif downlink.selector is not None and num_subbands > 1:
+        checks.warn(
+            f"{type(downlink.selector).__name__} chooses users for each sub-band, but "
+            f"{type(precoder).__name__} points its analog beams at those of the central one, so "
+            "any others get little gain; give the block only the users to serve"
+        )

@@ -3,9 +3,11 @@
 import math
 from typing import Any
 
+from xlsim.chain.transmission import Transmission
 from xlsim.core import checks, ops, tensors
 from xlsim.core.layer import Model
 from xlsim.core.ops import Tensor
+from xlsim.core.units import LOSSLESS_GAIN
 from xlsim.link import drops, equalisation
 from xlsim.link.detectors import GaussianDetector, check_bits_per_symbol
 from xlsim.link.modem import Modem
@@ -15,10 +17,12 @@ from xlsim.models.downlink import Downlink
 class Link(Model):
     """Bits, LDPC, QAM, precoder, channel, noise, detector and decoder, for Sionna's ``sim_ber``.
 
-    ``y = h @ g @ diag(sqrt(power)) @ s + n``, with one block of symbols for each user and drop.
+        y     = h @ g @ diag(sqrt(power)) @ s + n
+        Eb/N0 = tx_power / (U * bits per symbol * code rate * noise_power)
 
-    ``Eb/N0 = tx_power / (U * bits per symbol * code rate * noise_power)`` counts energy at the
-    transmitter. It sets the noise, which is thus the same for every precoder and schedule.
+    Each user gets one block of symbols ``s`` in each drop. Eb/N0 counts energy at the transmitter.
+    It sets the noise, which is thus the same for every precoder and schedule. Array gain and path
+    loss come after it.
 
     Args:
         downlink: Its channel, estimator, scheduler, precoder, powers and precision apply.
@@ -33,6 +37,19 @@ class Link(Model):
             they estimate both: at least one for each user.
         group_by_cluster: Use the clusters of ``users`` as the groups.
         decoder_iterations: Of belief propagation.
+
+    Call:
+        batch_size: The number of drops. ebno_db: One value or [B]; None keeps the downlink's noise.
+
+    Returns:
+        The bits sent and the bits decoded, each [B, U, k]. ``run`` gives every stage.
+
+    Example:
+        >>> import xlsim
+        >>> downlink = xlsim.Downlink(xlsim.NearFieldChannel(xlsim.URA(8, 1, 3e9)), xlsim.ZF())
+        >>> link = xlsim.link.Link(downlink, [[10, -5, 0], [10, 5, 0]], num_symbols=16)
+        >>> xlsim.to_numpy(link.run(1, ebno_db=20.0)["ber"]).tolist()
+        [[0.0, 0.0]]
     """
 
     def __init__(
@@ -64,16 +81,7 @@ class Link(Model):
         self.decoder_iterations = checks.integer("decoder_iterations", decoder_iterations)
         if group_by_cluster and not callable(users):
             raise ValueError("group_by_cluster needs users that are a layer such as ClusteredUsers")
-        if detector is None:
-            detector = GaussianDetector(num_bits_per_symbol, precision=precision)
-        if not callable(detector) or isinstance(detector, type):
-            raise ValueError(f"detector must be a layer or a function, got {detector!r}")
-        if getattr(detector, "precision", precision) != precision:
-            raise ValueError(
-                f"the detector's precision is {detector.precision!r}, "
-                f"but the downlink's is {precision!r}"
-            )
-        self.detector = detector
+        self.detector = _checked_detector(detector, num_bits_per_symbol, precision)
         self.compilable = downlink.compilable
         self._modem = Modem(
             self.num_bits_per_symbol, self.num_symbols, coderate, decoder_iterations, precision
@@ -110,53 +118,72 @@ class Link(Model):
             "valid" [B]. A user that is not served decodes noise.
         """
         if positions is None and h is None:
-            if self.users is None:
-                raise ValueError("this Link has no users: pass positions= or h= to run()")
-            positions, clusters = drops.draw(self.users, batch_size, first_drop)
-            groups = clusters if groups is None and self.group_by_cluster else groups
+            positions, groups = self._drawn_users(batch_size, groups, first_drop)
         elif batch_size is not None:
             raise ValueError("give batch_size, or positions or h, but not both")
         elif self.group_by_cluster and groups is None:
             raise ValueError("with group_by_cluster, pass groups= along with positions or h")
-        noise_power = self._noise_power(ebno_db, positions, h)
+        noise_power = None if ebno_db is None else self._noise_power(ebno_db, positions, h)
         sent = self.downlink.transmission(
             positions, groups=groups, h=h, noise_power=noise_power, first_drop=first_drop
         )
-        amplitude = ops.cast(ops.root(sent.power), self.real_dtype)
-        coupling = ops.scale(ops.cast(sent.effective, self.complex_dtype), amplitude[:, None, :])
-        noise_power = ops.reshape(ops.cast(sent.noise_power, self.real_dtype), (-1, 1, 1))
+        if noise_power is not None:
+            _warn_of_path_loss(self.downlink.channel if h is None else None, sent)
 
-        bits, coded, symbols = self._modem.send(*ops.shape(coupling)[:2])
-        y = self._modem.awgn(ops.matmul(coupling, symbols), noise_power)
-        y, variance = equalisation.equalise(y, *self._knowledge(coupling, noise_power))
-        llr = self._detect(y, variance)
-        out = {"bits": bits, "coded": coded, "symbols": symbols, "equalised": y, "llr": llr}
-        out["decoded"] = ops.set_nan(self._modem.decode(llr), sent.valid)
-        rates = {name: ops.set_nan(x, sent.valid) for name, x in self._error_rates(out).items()}
-        return out | rates | {"served": sent.served, "flagged": sent.flagged, "valid": sent.valid}
+        stages = self._send_blocks(sent)
+        rates = {name: ops.set_nan(x, sent.valid) for name, x in self._error_rates(stages).items()}
+        users = {"served": sent.served, "flagged": sent.flagged}
+        return {**stages, **rates, **users, "valid": sent.valid}
 
-    def _noise_power(self, ebno_db: Any, positions: Any, h: Any) -> Tensor | None:
+    def _drawn_users(self, batch_size: Any, groups: Any, first_drop: Any) -> tuple[Tensor, Any]:
+        """The positions of some new drops, and their groups."""
+        if self.users is None:
+            raise ValueError("this Link has no users: pass positions= or h= to run()")
+        positions, clusters = drops.draw(self.users, batch_size, first_drop)
+        return positions, clusters if groups is None and self.group_by_cluster else groups
+
+    def _noise_power(self, ebno_db: Any, positions: Any, h: Any) -> Tensor:
         """[B]: the noise power that ``ebno_db`` stands for."""
-        if ebno_db is None:
-            return None
-        like = (
-            tensors.as_positions(positions)
-            if h is None
-            else tensors.as_channel(h, self.complex_dtype)
-        )
-        ebno_db = tensors.per_drop("ebno_db", ebno_db, like)[:, 0]
+        if h is None:
+            per_user = tensors.as_positions(positions)
+        else:
+            per_user = tensors.as_channel(h, self.complex_dtype)
+        ebno_db = tensors.per_drop("ebno_db", ebno_db, per_user)[:, 0]
         ops.require(ebno_db > -math.inf, "ebno_db must be a number or infinity", ebno_db)
-        bits_per_channel_use = like.shape[1] * self._modem.num_bits / self.num_symbols
+        bits_per_channel_use = per_user.shape[1] * self._modem.num_bits / self.num_symbols
         return self.downlink.tx_power / bits_per_channel_use * 10 ** (-ebno_db / 10)
 
-    def _knowledge(self, coupling: Tensor, noise_power: Tensor) -> tuple[Tensor, Tensor]:
+    def _send_blocks(self, sent: Transmission) -> dict[str, Tensor]:
+        """The stages from the bits sent to the bits decoded."""
+        # coupling = h @ g @ diag(sqrt(power))
+        amplitude = ops.cast(ops.root(sent.power), self.real_dtype)
+        coupling = ops.scale(ops.cast(sent.effective, self.complex_dtype), amplitude[:, None, :])
+        batch_size, num_users, _ = ops.shape(coupling)
+        bits, coded, symbols = self._modem.send(batch_size, num_users)
+        y = self._received(symbols, coupling, sent)
+        equalised, variance = equalisation.equalise(y, self._reception(coupling, sent))
+        llr = self._detect(equalised, variance)
+        return {
+            "bits": bits,
+            "coded": coded,
+            "symbols": symbols,
+            "equalised": equalised,
+            "llr": llr,
+            "decoded": ops.set_nan(self._modem.decode(llr), sent.valid),
+        }
+
+    def _received(self, symbols: Tensor, coupling: Tensor, sent: Transmission) -> Tensor:
+        """``coupling @ symbols + n``."""
+        noise_power = ops.reshape(ops.cast(sent.noise_power, self.real_dtype), (-1, 1, 1))
+        return self._modem.awgn(ops.matmul(coupling, symbols), noise_power)
+
+    def _reception(self, coupling: Tensor, sent: Transmission) -> equalisation.Reception:
         """Each user's gain, and its interference plus noise, as the user sees them."""
         if not self.num_pilots:
-            return equalisation.known_gain(coupling, noise_power)
+            return equalisation.known_reception(coupling, sent)
         pilots = equalisation.pilot_sequences(coupling.shape[1], self.num_pilots)
         pilots = ops.convert(pilots, self.complex_dtype)
-        received = self._modem.awgn(ops.matmul(coupling, pilots), noise_power)
-        return equalisation.estimated_gain(received, pilots)
+        return equalisation.estimated_reception(self._received(pilots, coupling, sent), pilots)
 
     def _detect(self, y: Tensor, variance: Tensor) -> Tensor:
         llr = self.detector(y, variance)
@@ -168,14 +195,44 @@ class Link(Model):
             )
         return ops.cast(llr, self.real_dtype)
 
-    def _error_rates(self, out: dict[str, Tensor]) -> dict[str, Tensor]:
+    def _error_rates(self, stages: dict[str, Tensor]) -> dict[str, Tensor]:
         """Each [B, U]. Symbol errors are counted before the decoder, the others after it."""
-        wrong = out["bits"] != out["decoded"]
-        raw = (out["llr"] > 0) != (out["coded"] > 0)
-        raw = ops.reshape(raw, (-1, raw.shape[1], self.num_symbols, self.num_bits_per_symbol))
+        is_bit_wrong = stages["bits"] != stages["decoded"]
+        is_code_bit_wrong = (stages["llr"] > 0) != (stages["coded"] > 0)
+        by_symbol = -1, is_bit_wrong.shape[1], self.num_symbols, self.num_bits_per_symbol
+        is_symbol_wrong = ops.any(ops.reshape(is_code_bit_wrong, by_symbol), -1)
         return {
-            "ber": ops.mean(ops.cast(wrong, self.real_dtype), -1),
-            "ser": ops.mean(ops.cast(ops.any(raw, -1), self.real_dtype), -1),
-            "bler": ops.cast(ops.any(wrong, -1), self.real_dtype),
-            "evm": ops.root(ops.mean(ops.abs2(out["equalised"] - out["symbols"]), -1)),
+            "ber": ops.mean(ops.cast(is_bit_wrong, self.real_dtype), -1),
+            "ser": ops.mean(ops.cast(is_symbol_wrong, self.real_dtype), -1),
+            "bler": ops.cast(ops.any(is_bit_wrong, -1), self.real_dtype),
+            "evm": ops.root(ops.mean(ops.abs2(stages["equalised"] - stages["symbols"]), -1)),
         }
+
+
+def _checked_detector(detector: Any, num_bits_per_symbol: int, precision: str) -> Any:
+    if detector is None:
+        return GaussianDetector(num_bits_per_symbol, precision=precision)
+    if not callable(detector) or isinstance(detector, type):
+        raise ValueError(f"detector must be a layer or a function, got {detector!r}")
+    if getattr(detector, "precision", precision) != precision:
+        raise ValueError(
+            f"the detector's precision is {detector.precision!r}, "
+            f"but the downlink's is {precision!r}"
+        )
+    return detector
+
+
+def _warn_of_path_loss(channel: Any, sent: Transmission) -> None:
+    """For noise that was set by Eb/N0. A graph can go only by what the ``channel`` declares."""
+    has_path_loss = getattr(channel, "path_loss", False)
+    if ops.can_read_values():
+        if not ops.any(sent.noise_power > 0):
+            return
+        mean_gain = ops.mean(ops.energy(sent.h)) / sent.h.shape[2]
+        has_path_loss = has_path_loss or bool(mean_gain < LOSSLESS_GAIN)
+    if has_path_loss:
+        checks.warn(
+            "Eb/N0 is counted at the transmitter, before this channel's path loss, so usual values "
+            "leave nothing but noise. Add the path loss in dB to ebno_db, or give ebno_db=None to "
+            "keep the Downlink's noise_power."
+        )

@@ -1,13 +1,30 @@
-"""The block error rate of a 5G LDPC code at an SNR, from the measurements in waterfalls.csv."""
+"""The block error rate of a 5G LDPC code at an SNR, from the measurements in waterfalls.csv.
+
+Each row of that table is a code, with the SNRs at which it has three error rates. The gap of an SNR
+is its distance in dB from Shannon's limit for the code's rate. It varies slowly from code to code,
+and so is what gets interpolated.
+"""
 
 import functools
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-_NEVER_DB = 20.0  # the gap to Shannon's limit of a code that did not decode
+_CODE_COLUMNS = ["order", "graph", "k", "n"]  # the other columns are named by their error rates
+_NEVER_DB = 20.0  # the gap of a code that did not decode
+_HIGHEST_RATE = 0.95
+_APART_DB = 1e-6  # keeps the three SNRs of a curve different, so that its slopes are finite
+
+
+class _MeasuredSize(NamedTuple):
+    """The codes of ``k`` bits: their ascending ``rates`` [N], and their ``gaps_db`` [3, N]."""
+
+    k: int
+    rates: np.ndarray
+    gaps_db: np.ndarray
 
 
 def base_graph(k: int, rate: float) -> int:
@@ -18,33 +35,36 @@ def base_graph(k: int, rate: float) -> int:
 class Waterfall:
     """The errors of ``k`` information bits in ``n``, on QAM with ``order`` bits a symbol.
 
-    The gap to Shannon's limit is interpolated over the rate and over ``1 / sqrt(k)``. The probit of
-    the error rate is linear in the SNR in dB between the measured rates, and beyond them.
+    The gaps are interpolated over the rate and over ``1 / sqrt(k)``. The probit of the error rate
+    is linear in the SNR in dB between the measured error rates, and beyond them.
+
+    Attributes:
+        decodes: Whether the code works at any SNR.
     """
 
     def __init__(self, order: int, k: int, n: int) -> None:
         rate = k / n
-        sizes, gaps = [], []
-        for size, rates, gap in _gaps(order, base_graph(k, rate)):
-            sizes.append(-(size**-0.5))
-            gaps.append([np.interp(rate, rates, x) for x in gap])
-        gap = np.array([np.interp(-(k**-0.5), sizes, x) for x in np.transpose(gaps)])
-        self.snrs_db = _shannon_db(order * rate) + gap + 1e-6 * np.arange(len(gap))
-        self.probits = special.ndtri([float(bler) for bler in _measured().columns[4:]])
-        self.decodes = rate <= 0.95 and gap[1] < _NEVER_DB / 2
+        sizes = _measured_sizes(order, base_graph(k, rate))
+        at_rate = [[np.interp(rate, size.rates, gaps) for gaps in size.gaps_db] for size in sizes]
+        scale = [-(size.k**-0.5) for size in sizes]  # negative, since np.interp needs it to ascend
+        gaps_db = np.array([np.interp(-(k**-0.5), scale, gaps) for gaps in np.transpose(at_rate)])
+        self.snrs_db = _shannon_db(order * rate) + gaps_db + _APART_DB * np.arange(len(gaps_db))
+        self.probits = special.ndtri(_table().columns.drop(_CODE_COLUMNS).astype(float).to_numpy())
+        self.decodes = rate <= _HIGHEST_RATE and gaps_db[1] < _NEVER_DB / 2
 
     def bler(self, snr_db: np.ndarray) -> np.ndarray:
         """The error rate at some SNRs."""
-        return special.ndtr(_through(self.snrs_db, self.probits, snr_db))
+        return special.ndtr(_on_two_lines(self.snrs_db, self.probits, snr_db))
 
     def snr_db(self, bler: float) -> float:
         """The SNR for an error rate."""
-        return float(_through(-self.probits, self.snrs_db, -special.ndtri(bler)))
+        return float(_on_two_lines(-self.probits, self.snrs_db, -special.ndtri(bler)))
 
 
-def _through(xs: np.ndarray, ys: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """The two straight lines that meet in the middle one of three points."""
-    return ys[1] + (x - xs[1]) * np.where(x < xs[1], *(np.diff(ys) / np.diff(xs)))
+def _on_two_lines(xs: np.ndarray, ys: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The value at ``x`` of the two straight lines that meet in the middle one of three points."""
+    left_slope, right_slope = np.diff(ys) / np.diff(xs)
+    return ys[1] + (x - xs[1]) * np.where(x < xs[1], left_slope, right_slope)
 
 
 def _shannon_db(bits_per_symbol: np.ndarray | float) -> np.ndarray:
@@ -52,17 +72,17 @@ def _shannon_db(bits_per_symbol: np.ndarray | float) -> np.ndarray:
 
 
 @functools.cache
-def _gaps(order: int, graph: int) -> list[tuple[int, np.ndarray, np.ndarray]]:
-    """For each measured size: its rates, and its gaps [error rate, rate] to Shannon's limit."""
-    table, found = _measured(), []
+def _measured_sizes(order: int, graph: int) -> list[_MeasuredSize]:
+    table = _table()
     codes = table[(table.order == order) & (table.graph == graph)]
-    for size, rows in codes.sort_values("n", ascending=False).groupby("k"):
+    sizes = []
+    for k, rows in codes.sort_values("n", ascending=False).groupby("k"):
         rates = (rows.k / rows.n).to_numpy()
-        gaps = rows.iloc[:, 4:].to_numpy().T - _shannon_db(order * rates)
-        found.append((size, rates, np.minimum(gaps, _NEVER_DB)))
-    return found
+        gaps_db = rows.drop(columns=_CODE_COLUMNS).to_numpy().T - _shannon_db(order * rates)
+        sizes.append(_MeasuredSize(k, rates, np.minimum(gaps_db, _NEVER_DB)))
+    return sizes
 
 
 @functools.cache
-def _measured() -> pd.DataFrame:
+def _table() -> pd.DataFrame:
     return pd.read_csv(Path(__file__).with_suffix(".csv"), comment="#")

@@ -2,7 +2,7 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,10 @@ from xlsim.study.config.keys import BadKeyError
 from xlsim.study.config.schema import Scenario
 from xlsim.study.config.scheme import Scheme
 from xlsim.study.figures import Request
-from xlsim.study.inputs.drops import generated
+from xlsim.study.figures._batches import rate_columns, user_batches
 from xlsim.study.results import plots, statistics, style, tables
-from xlsim.study.run.plan import BATCH_ENTRIES
 
-_AXES = {"snr_db": "Pilot SNR of one entry (dB)", "entries": "Entries read"}
+_SWEEPS = {"snr_db": "Pilot SNR of one entry (dB)", "entries": "Entries read"}
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -44,84 +43,104 @@ class Config(Scenario):
                 raise BadKeyError(("schemes", name, "estimator"), cause)
 
 
+class _SweepPoint(NamedTuple):
+    """A point of one of the two sweeps. Without `entries`, each scheme reads its own number."""
+
+    sweep: str
+    snr_db: float
+    entries: int | None
+
+
 def run(request: Request) -> None:
     config = request.load(Config)
-    points = [("snr_db", snr_db, None) for snr_db in config.snr_db]
-    cases = [*points, *(("entries", config.entries_snr_db, count) for count in config.entries)]
+    points = [_SweepPoint("snr_db", snr_db, None) for snr_db in config.snr_db]
+    points += [_SweepPoint("entries", config.entries_snr_db, count) for count in config.entries]
     with request.output(config) as folder:
-        rows, done = [], dict[Any, dict[str, Any]]()
-        for sweep, snr_db, count in tqdm(cases, "estimation", unit="point", disable=None):
-            for name, given in config.schemes.items():
-                scheme = _reading(given, count)
-                if (key := (*(part.key for part in scheme.parts), snr_db)) not in done:
-                    done[key] = _simulate(config, scheme, snr_db)
-                read = scheme.estimators[0].get("elements") or config.geometry.num_elements
-                read = read if isinstance(read, int) else len(read)
-                point = {"sweep": sweep, "snr_db": snr_db, "entries": count or read, "scheme": name}
-                rows.append(point | {"entries_read": read} | done[key])
-        summary = pd.DataFrame(rows)
+        summary = _summary(config, points)
         tables.write_csv(summary, folder / "summary.csv")
     shown = summary[summary.sweep == "snr_db"]
     shown = shown.pivot_table("mean_sum_rate", ["scheme", "entries_read"], "snr_db", sort=False)
     tables.show(shown.rename(columns="rate at {:g} dB".format).reset_index())
 
 
-def _reading(scheme: Scheme, count: int | None) -> Scheme:
+def _summary(config: Config, points: list[_SweepPoint]) -> pd.DataFrame:
+    """Return a row for each point and scheme. One that the sweeps share is simulated once."""
+    rows = []
+    simulated: dict[Any, dict[str, Any]] = {}
+    for point in tqdm(points, "estimation", unit="point", disable=None):
+        for name, given in config.schemes.items():
+            scheme = _with_entries(given, point.entries)
+            key = (*(part.key for part in scheme.parts), point.snr_db)
+            if key not in simulated:
+                simulated[key] = _simulate(config, scheme, point.snr_db)
+            entries_read = _entries_read(config, scheme)
+            row = point._replace(entries=point.entries or entries_read)._asdict()
+            rows.append({**row, "scheme": name, "entries_read": entries_read, **simulated[key]})
+    return pd.DataFrame(rows)
+
+
+def _with_entries(scheme: Scheme, count: int | None) -> Scheme:
     """Return the scheme with `count` in place of the elements that its estimators give."""
-    estimators = tuple(
-        dataclasses.replace(x, given=x.given | {"elements": count})
-        if count and "elements" in x.given
-        else x
-        for x in scheme.estimators
-    )
-    return dataclasses.replace(scheme, estimators=estimators)
+    estimators = []
+    for estimator in scheme.estimators:
+        if count and "elements" in estimator.given:
+            estimator = dataclasses.replace(estimator, given=estimator.given | {"elements": count})
+        estimators.append(estimator)
+    return dataclasses.replace(scheme, estimators=tuple(estimators))
+
+
+def _entries_read(config: Config, scheme: Scheme) -> int:
+    elements = scheme.estimators[0].get("elements") or config.geometry.num_elements
+    return elements if isinstance(elements, int) else len(elements)
 
 
 def _simulate(config: Config, scheme: Scheme, snr_db: float) -> dict[str, Any]:
     """Return one point. Each has other shapes and few drops, so none is compiled."""
     from xlsim.chain.observe import observe
-    from xlsim.estimation.base import exact
+    from xlsim.estimation.report import exact
 
-    channel, model = config.channel.build(), config.downlink(scheme, whole=False)
+    channel = config.channel.build()
+    model = config.downlink(scheme, whole=False)
     estimators = [part.build() for part in scheme.estimators]
-    users = generated(config, 1)[0].shape[1]
-    energy = (estimators[0].length or users) * estimators[0].power
-    size, batches = max(1, BATCH_ENTRIES // (users * config.geometry.num_elements)), []
-    for first in range(0, config.trials, size):
-        positions, clusters = generated(config, min(size, config.trials - first), first)
-        h = channel(positions, first_drop=first)
+    pilots = estimators[0]
+    errors, outputs = [], []
+    for batch in user_batches(config, config.trials):
+        first_drop, positions, _ = batch
+        h = channel(positions, first_drop=first_drop)
         gain = np.mean(abs(xlsim.to_numpy(h)) ** 2, axis=-1)
-        noise = energy * gain.mean(axis=1) / 10 ** (snr_db / 10)
-        known = observe(estimators, exact(h, positions), first, config.geometry, noise)
-        groups = clusters if scheme.grouping == "clusters" else None
-        out = model(positions, groups, h=h, estimate=known, first_drop=first)
-        error = np.mean(abs(xlsim.to_numpy(known.h - h)) ** 2, axis=-1) / gain
-        batches.append((error, xlsim.to_numpy(out["sum_rate"]), xlsim.to_numpy(out["flagged"])))
-    error, rates, flagged = map(np.concatenate, zip(*batches, strict=True))
-    return {
-        "nmse_db": float(statistics.to_db(error.mean())),
-        **statistics.columns({"mean_sum_rate": statistics.mean_sum(rates, users)}),
-        "flagged_users": int(flagged.sum()),
-        "trials": len(rates),
-    }
+        # snr = pilot length * pilot power * the drop's mean gain / pilot noise
+        pilot_energy = (pilots.length or h.shape[1]) * pilots.power
+        pilot_noise = pilot_energy * gain.mean(axis=1) / 10 ** (snr_db / 10)
+        belief = observe(estimators, exact(h, positions), first_drop, config.geometry, pilot_noise)
+        errors.append(np.mean(abs(xlsim.to_numpy(belief.h - h)) ** 2, axis=-1) / gain)
+        groups = batch.groups(scheme)
+        outputs.append(model(positions, groups, h=h, estimate=belief, first_drop=first_drop))
+    nmse_db = float(statistics.to_db(np.concatenate(errors).mean()))
+    return {"nmse_db": nmse_db, **rate_columns(outputs)}
 
 
 def plot(folder: Path) -> None:
     summary = tables.read_csv(folder / "summary.csv")
     with style.figure(folder / "estimation", 2, 2, sharex="col", sharey="row") as grid:
-        for (errors, rates), (key, label) in zip(grid.T, _AXES.items(), strict=True):
-            rows = summary[summary.sweep == key].sort_values(key, kind="stable")
-            for index, (_, curve) in enumerate(rows.groupby("scheme", sort=False)):
-                errors.plot(curve[key], curve.nmse_db, **style.line(index))
-            plots.curves(rates, rows, key, "mean_sum_rate")
-            errors.set_ylabel("NMSE (dB)")
-            rates.set_xlabel(label)
-            rates.set_xticks(ticks := rows[key].unique(), [f"{x:g}" for x in ticks])
-            rates.xaxis.set_minor_formatter(NullFormatter())
+        for (error_axes, rate_axes), sweep in zip(grid.T, _SWEEPS, strict=True):
+            _draw_sweep(error_axes, rate_axes, summary[summary.sweep == sweep], sweep)
         fewest = summary[summary.sweep == "snr_db"].entries_read.min()
+        snr_db = summary[summary.sweep == "entries"].snr_db.iloc[0]
         grid[0, 0].set_title(f"From {fewest} entries, or all")
-        grid[0, 1].set_title(f"At a pilot SNR of {rows.snr_db.iloc[0]:g} dB")
+        grid[0, 1].set_title(f"At a pilot SNR of {snr_db:g} dB")
         grid[1, 0].set_ylim(bottom=0)
         for axes in grid.flat:
             axes.label_outer()
         style.legend(grid[1], columns=4)
+
+
+def _draw_sweep(error_axes: Any, rate_axes: Any, rows: pd.DataFrame, sweep: str) -> None:
+    rows = rows.sort_values(sweep, kind="stable")
+    for index, (_, curve) in enumerate(rows.groupby("scheme", sort=False)):
+        error_axes.plot(curve[sweep], curve.nmse_db, **style.line(index))
+    error_axes.set_ylabel("NMSE (dB)")
+    plots.curves(rate_axes, rows, sweep, "mean_sum_rate")
+    ticks = rows[sweep].unique()
+    rate_axes.set_xlabel(_SWEEPS[sweep])
+    rate_axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    rate_axes.xaxis.set_minor_formatter(NullFormatter())

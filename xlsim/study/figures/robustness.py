@@ -31,14 +31,15 @@ def run(request: Request) -> None:
     config = _fits.within_array(request.load(Config))
     if config.sweep:
         raise ValueError("robustness makes its own sweeps: set nmse_db or rician_factor_db")
-    parts = [
-        request.run_study(schema.as_study(config, {key: getattr(config, part)}), part).summary
-        for part, (key, _) in _PARTS.items()
-    ]
-    summary = pd.concat(parts)
-    keys = [key for key, _ in _PARTS.values()]
+    summaries = []
+    for part, (swept_key, _) in _PARTS.items():
+        study = schema.as_study(config, {swept_key: getattr(config, part)})
+        summaries.append(request.run_study(study, part).summary)
+    summary = pd.concat(summaries)
+    swept_keys = [swept_key for swept_key, _ in _PARTS.values()]
+    columns = [*swept_keys, *summary.columns.drop(swept_keys)]
     with request.output(config) as folder:
-        tables.write_csv(summary[keys + list(summary.columns.drop(keys))], folder / "summary.csv")
+        tables.write_csv(summary[columns], folder / "summary.csv")
 
 
 def plot(folder: Path) -> None:

@@ -10,10 +10,13 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from xlsim.core.settings import Count, Each, Number
 from xlsim.study.config import schema
 from xlsim.study.config.schema import Scenario
+from xlsim.study.config.scheme import Scheme
 from xlsim.study.figures import Request, _fits, _timing
 from xlsim.study.results import style, tables
 
 _COSTS = {"entries": "Channel entries read per user", "microseconds": "Time for the beams (µs)"}
+_PANEL_WIDTH, _HEIGHT = 2.4, 4.4  # inches
+_HEADROOM = 1.12  # over the highest rate, for the labels of the ranks
 
 
 @dataclass(kw_only=True)
@@ -34,12 +37,16 @@ def run(request: Request) -> None:
         schemes = [config.schemes[name] for name in summary.scheme]
         summary["entries"] = summary.mean_entries
         summary["microseconds"] = [1e6 * seconds[name] for name in summary.scheme]
-        summary["rank"] = [
-            x if isinstance(x := s.precoder.given.get("rank"), int) else 0 for s in schemes
-        ]
+        summary["rank"] = [_fixed_rank(scheme) for scheme in schemes]
         summary["tiles"] = [scheme.precoder.get("tiles", 1) for scheme in schemes]
         tables.write_csv(summary, folder / "summary.csv")
     tables.show(summary.groupby("scheme", sort=False)[list(_COSTS)].mean().reset_index())
+
+
+def _fixed_rank(scheme: Scheme) -> int:
+    """Return the rank that a scheme gives its precoder, or 0 if it gives no number."""
+    rank = scheme.precoder.given.get("rank")
+    return rank if isinstance(rank, int) else 0
 
 
 def plot(folder: Path) -> None:
@@ -48,19 +55,15 @@ def plot(folder: Path) -> None:
     tiled = summary.tiles.map(lambda tiles: "szf" if tiles == 1 else f"szf, {tiles} tiles")
     summary["curve"] = tiled.where(summary["rank"] > 0, summary.scheme)
     distances = summary.groupby("users.distance")
-    shape: dict[str, Any] = {
-        "nrows": 2,
-        "ncols": len(distances),
-        "size": (2.4 * len(distances), 4.4),
-    }
+    size = _PANEL_WIDTH * len(distances), _HEIGHT
     with style.figure(
-        folder / "tradeoff", **shape, sharey=True, sharex="row", squeeze=False
+        folder / "tradeoff", 2, len(distances), size, sharey=True, sharex="row", squeeze=False
     ) as grid:
         for column, (distance, rows) in zip(grid.T, distances, strict=True):
             column[0].set_title(f"Users at {distance:g} to {2 * distance:g} m")
             for axes, (cost, label) in zip(column, _COSTS.items(), strict=True):
                 _draw(axes, rows, cost)
-                axes.set(xlabel=label, ylim=(0, 1.12 * summary.mean_sum_rate.max()))
+                axes.set(xlabel=label, ylim=(0, _HEADROOM * summary.mean_sum_rate.max()))
         for axes in grid[:, 0]:
             axes.set_ylabel("Mean sum rate (bit/s/Hz)")
         style.legend(grid, columns=9)

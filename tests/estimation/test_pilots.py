@@ -76,3 +76,11 @@ def test_an_own_estimator_sees_what_was_measured_and_may_flag():
     assert error(model.transmission(h=H).known) == pytest.approx(0.5, rel=0.02)
     out = values(model(h=H))
     assert (out["flagged"] == (np.arange(6) == 2)).all() and (out["pilot_share"] == 0.5).all()
+
+
+def test_zf_behind_a_few_elements_is_zf_of_the_array_that_they_form():
+    pilots = xlsim.UplinkPilots(SMALL, elements=30, noise_power=0)
+    found = xlsim.Downlink(None, xlsim.ZF(), estimator=pilots)(h=H)["sinr"]
+    few = H[..., pilots.elements_read]
+    costs = np.linalg.inv(few @ few.conj().mT).diagonal(axis1=1, axis2=2).real
+    assert_allclose(values(found), 1 / 6 / costs / 0.01, rtol=1e-3)

@@ -124,8 +124,9 @@ def test_estimation_has_least_squares_on_its_closed_form(tmp_path):
 def test_the_fits_of_a_figure_shrink_with_its_array():
     small = ["array.num_horizontal=16", "array.num_vertical=8"]
     config = _fits.within_array(schema.load(robustness.Config, CONFIGS / "robustness.yaml", small))
-    fits = (config.schemes[x].estimators[0].get("elements") for x in ("fit", "fit_scatterers"))
-    assert list(fits) == [114, 128]
+    names = "fit", "fit_scatterers", "zf_114", "zf_200"
+    assert [config.schemes[x].estimators[0].get("elements") for x in names] == [114, 128] * 2
+    assert config.schemes["zf_200"].estimators[0].get("noise_power") == 0
 
 
 def test_hybrid_has_a_row_for_each_number_of_chains(tmp_path):

@@ -121,12 +121,6 @@ def test_a_selector_chooses_for_each_subcarrier_and_the_others_hear_its_beams(pa
         assert not found[:, 1 - user, user].any()
 
 
-def test_analog_beams_behind_a_selector_draw_a_warning(pair):
-    downlink = xlsim.Downlink(None, xlsim.Hybrid(ARRAY), selector=xlsim.GreedySelection(1))
-    with pytest.warns(UserWarning, match="chooses users for each sub-band"):
-        link.PrecodedChannel(downlink, *pair)
-
-
 class Normalised(xlsim.Precoder):
     def __init__(self):
         super().__init__()

@@ -5,7 +5,6 @@ from typing import Any
 from xlsim.core import nesting, ops, tensors
 from xlsim.core.ops import Tensor
 from xlsim.core.part import RandomPart
-from xlsim.core.randomness import Draws
 from xlsim.estimation import inner
 from xlsim.estimation.attachment import Attachment
 from xlsim.estimation.report import Estimate, Report, adopted, exact, first_known
@@ -85,11 +84,7 @@ class Estimator(RandomPart):
         if noise_power is not None:
             noise_power = tensors.per_drop("noise_power", noise_power, h)
 
-        earlier_calls = 0
-        if outer and first_drop is None:
-            first_drop = nesting.inherited("first_drop", same_drops)
-            earlier_calls = 0 if first_drop is None else outer.times_called(self)
-        draws = _for_repeated_call(self._draws(ops.shape(h)[0], first_drop), earlier_calls)
+        draws = self._draws(ops.shape(h)[0], first_drop)
         with inner.running(known) as call:
             result = self._invoke(
                 self.estimate,
@@ -99,7 +94,6 @@ class Estimator(RandomPart):
                 noise_power=noise_power,
                 array=array if getattr(array, "is_posed", False) else None,
                 attachment=first_known(attachment, nesting.inherited("attachment", h)),
-                first_drop=first_drop,
                 draws=draws,
             )
         if not isinstance(result, Estimate | Report):
@@ -107,7 +101,7 @@ class Estimator(RandomPart):
         name = f"the result of {type(self).__name__}.estimate"
         report = adopted(name, call.completed(result), known)
         if outer:
-            outer.inner.append(inner.InnerCall(self, known, report))
+            outer.inner.append(inner.InnerCall(known, report))
         return report
 
     def _checked_input(self, h: Any, positions: Any, outer: inner.OuterCall | None) -> Report:
@@ -130,10 +124,3 @@ def _inherited_noise_power(h: Tensor) -> Tensor | None:
     if ops.is_tensor(noise_power) and len(noise_power.shape) == 2:
         return noise_power[:, 0] if noise_power.shape[1] == 1 else None
     return noise_power
-
-
-def _for_repeated_call(draws: Draws | None, earlier_calls: int) -> Draws | None:
-    """Other random numbers for the same drops: two measurements of one channel differ."""
-    if draws is None or not earlier_calls:
-        return draws
-    return Draws(draws.seed, draws.key, f"{draws.stream}call {earlier_calls} ")

@@ -15,9 +15,8 @@ from xlsim.estimation.report import Estimate, Report, either_flag, first_known
 
 
 class InnerCall(NamedTuple):
-    """An estimator that has run, what it was ``given``, and its ``result``."""
+    """What an inner estimator was ``given``, and its ``result``."""
 
-    estimator: Any
     given: Report
     result: Report
 
@@ -33,10 +32,6 @@ class OuterCall:
         """The latest report that holds this very tensor, if there is one."""
         reports = [self.given, *(call.result for call in self.inner)]
         return next((report for report in reversed(reports) if report.h is h), None)
-
-    def times_called(self, estimator: Any) -> int:
-        """How often an inner estimator has run so far."""
-        return len([call for call in self.inner if call.estimator is estimator])
 
     def completed(self, result: Estimate | Report) -> Report:
         """The outer estimator's result, with what the inner ones reported and it leaves open."""

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from xlsim.chain.transmission import Transmission
 from xlsim.core import checks, ops, tensors
 from xlsim.core.ops import Tensor
-from xlsim.core.traits import own_traits, traits_of
+from xlsim.core.traits import own_traits
 from xlsim.core.weights import inside
 from xlsim.link import drops
 from xlsim.link.axes import GridAxes, grid_first, grid_last
@@ -63,7 +63,7 @@ class GridPrecoding:
         precoders = precoder if is_list else [precoder]
         self.downlinks = [_as_downlink(one, axes.num_streams) for one in precoders]
         for downlink in self.downlinks:
-            _warn_of_analog_beams(downlink, len(self.subbands.centres))
+            _warn_of_hidden_analog_beams(downlink.precoder)
         spans_band = any(own_traits(downlink.precoder).spans_band for downlink in self.downlinks)
         self.applied = Subbands(resource_grid, 1) if spans_band else self.subbands
         self.order = ElementOrder(self.downlinks, array)
@@ -229,20 +229,11 @@ def _as_downlink(precoder: Any, num_users: int) -> Downlink:
     return precoder
 
 
-def _warn_of_analog_beams(downlink: Downlink, num_subbands: int) -> None:
-    """Analog beams are set once for the band. Warn where a scheme works against that."""
-    precoder = downlink.precoder
-    if not traits_of(precoder).spans_band:
-        return
-    if not own_traits(precoder).spans_band:
-        analog = next(part for part in inside(precoder) if own_traits(part).spans_band)
+def _warn_of_hidden_analog_beams(precoder: Precoder) -> None:
+    """Analog beams are set once for the band, but only if their part is told of the band."""
+    analog = [part for part in inside(precoder) if own_traits(part).spans_band]
+    if analog and not own_traits(precoder).spans_band:
         checks.warn(
-            f"{type(analog).__name__} is set anew for each sub-band, as no hardware can be, "
+            f"{type(analog[0]).__name__} is set anew for each sub-band, as no hardware can be, "
             f"since {type(precoder).__name__} does not pass context.band on to it"
-        )
-    elif downlink.selector is not None and num_subbands > 1:
-        checks.warn(
-            f"{type(downlink.selector).__name__} chooses users for each sub-band, but "
-            f"{type(precoder).__name__} points its analog beams at those of the central one, so "
-            "any others get little gain; give the block only the users to serve"
         )

@@ -65,7 +65,7 @@ def parse_yaml(text: str, name: str, key: str | None = None) -> Document:
         line = text.count("\n", 0, tab.start()) + 1
         raise ValueError(f"{name}, line {line}: indented with a tab; YAML needs spaces")
     text = text.replace("\t", " ")
-    reader = _Reader(Document(name), text)
+    reader = _YamlReader(Document(name), text)
     try:
         reader.check_depth()
         root = yaml.compose(text, yaml.BaseLoader)
@@ -85,7 +85,7 @@ def parse_yaml(text: str, name: str, key: str | None = None) -> Document:
 
 
 @dataclass
-class _Reader:
+class _YamlReader:
     """Turns parsed nodes into values, counting an alias each time that it is used."""
 
     document: Document

@@ -79,6 +79,7 @@ if TYPE_CHECKING:
     from xlsim.study.results.loading import load_results as load_results
     from xlsim.study.runner import run_study as run_study
 
+# The module of each public name, read from the "import X as X" lines above without running them.
 _MODULES = {
     node.names[0].name: str(node.module)
     for node in ast.walk(ast.parse(Path(__file__).read_bytes()))

@@ -20,8 +20,9 @@ class Parameter:
 
     Attributes:
         kind: Its type, without None.
+        optional: Whether it may be None.
         setting: Its unit and limits, if it states any.
-        marks: How it depends on other arguments.
+        marks: Its annotations that tie it to other arguments.
         inherited: Whether it reaches a base class through ``**kwargs``.
     """
 
@@ -42,10 +43,11 @@ class Parameter:
 def declared(function: Any) -> dict[str, Parameter]:
     """The named arguments of a constructor, after ``self``."""
     scope = getattr(inspect.unwrap(function), "__globals__", {})
+    after_self = list(inspect.signature(function).parameters.values())[1:]
     return {
-        p.name: _parameter(p, scope)
-        for p in list(inspect.signature(function).parameters.values())[1:]
-        if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)
+        parameter.name: _parameter(parameter, scope)
+        for parameter in after_self
+        if parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
     }
 
 
@@ -59,7 +61,7 @@ def parameters(cls: type) -> dict[str, Parameter]:
     """The arguments of a class, with those that it passes on to its bases up to xlsim's layer."""
     found: dict[str, Parameter] = {}
     inherited = False
-    for base in cls.__mro__[:-1]:
+    for base in cls.__mro__[:-1]:  # all but ``object``
         if constructor := vars(base).get("__init__"):
             for name, parameter in declared(constructor).items():
                 found.setdefault(name, dataclasses.replace(parameter, inherited=inherited))
@@ -73,12 +75,15 @@ def check_relations(known: Mapping[str, Parameter], values: Mapping[str, Any]) -
     """Raise ``ValueError`` if one of ``values`` exceeds another that is its limit."""
     scope = types.SimpleNamespace(**values)
     for name, value in values.items():
-        for mark in known[name].marks if name in known else ():
+        marks = known[name].marks if name in known else ()
+        for mark in marks:
+            if not isinstance(mark, AtMost):
+                continue
             # The other argument may be absent or of a wrong type, which has its own message.
             with contextlib.suppress(AttributeError, TypeError):
                 limit = operator.attrgetter(mark.other)(scope)
-                if isinstance(mark, AtMost) and value > limit:
-                    other = mark.other.rpartition(".")[2]
+                if value > limit:
+                    other = mark.other.split(".")[-1]
                     raise ValueError(f"{name} must be at most {other}, {limit:g}, got {value:g}")
 
 
@@ -90,7 +95,9 @@ def checked(known: Mapping[str, Parameter], values: Mapping[str, Any]) -> dict[s
 
 
 def _parameter(parameter: inspect.Parameter, scope: dict[str, Any]) -> Parameter:
-    kind, optional = parameter.annotation, parameter.default is None
+    """Take an annotation apart, through any layers of ``Annotated[...]`` and ``... | None``."""
+    kind = parameter.annotation
+    optional = parameter.default is None
     if isinstance(kind, str):  # from __future__ import annotations
         with contextlib.suppress(NameError, AttributeError, SyntaxError):
             kind = eval(kind, scope)
@@ -98,10 +105,12 @@ def _parameter(parameter: inspect.Parameter, scope: dict[str, Any]) -> Parameter
     while True:
         inner = get_args(kind)
         if get_origin(kind) is Annotated:
-            kind, notes = inner[0], [*notes, *inner[1:]]
+            kind, *further_notes = inner
+            notes += further_notes
         elif get_origin(kind) in (Union, types.UnionType) and type(None) in inner:
             others = [x for x in inner if x is not type(None)]
-            kind, optional = others[0] if len(others) == 1 else Any, True
+            kind = others[0] if len(others) == 1 else Any
+            optional = True
         else:
             break
     marks = tuple(note for note in notes if isinstance(note, AtMost | Needs))

@@ -14,6 +14,8 @@ from typing import Annotated, Any
 
 from xlsim.core import checks, quantities
 
+_ENDS_IN_UNIT = re.compile(r"\d *[^\d\s.]+$")
+
 
 class Setting:
     """What an argument may be."""
@@ -35,13 +37,25 @@ class Stated(float):
 
 @dataclasses.dataclass(frozen=True)
 class Number(Setting):
-    """A finite real number.
+    """Annotates a constructor's argument as a finite real number, with its unit and limits.
+
+    The argument is checked before the constructor runs, and arrives as a float in that unit.
 
     Args:
         unit: "m", "deg", "Hz", "W", "dB", "s", "m/s", "B", or "" for none. Text with any unit of
             that kind, such as "28 GHz", is converted.
         above, at_least, at_most: The limits.
         usual: The range outside which a number without a unit draws a warning.
+
+    Example:
+        >>> from typing import Annotated
+        >>> import xlsim
+        >>> class Ring(xlsim.Users):
+        ...     def __init__(self, radius: Annotated[float, xlsim.Number("m", above=0)] = 20.0):
+        ...         super().__init__()
+        ...         self.radius = radius
+        >>> Ring("1.5 km").radius
+        1500.0
     """
 
     unit: str = ""
@@ -60,10 +74,12 @@ class Number(Setting):
         if self.unit == "B" and unit.endswith("b"):
             raise ValueError(f"{value!r} may mean bits; give bytes, as in '0.5 MB'")
         number = quantities.convert(number, unit, quantities.KINDS[self.unit])
-        return Stated(number) if unit else value if type(value) is int else number
+        if unit:
+            return Stated(number)
+        return value if type(value) is int else number
 
     def check(self, name: str, value: Any) -> float:
-        if isinstance(value, str) and self.unit and re.search(r"\d *[^\d\s.]+$", value):
+        if isinstance(value, str) and self.unit and _ENDS_IN_UNIT.search(value):
             try:
                 value = self.read(value)
             except ValueError as error:
@@ -75,23 +91,43 @@ class Number(Setting):
         return number
 
     def _oddity(self, number: float) -> str | None:
+        """Why a number without a unit may not be what was meant, or None."""
         if not self.usual[0] <= number <= self.usual[1]:
             example = {"Hz": ", as in '28 GHz' or '100 MHz'"}.get(self.unit, "")
             cure = f"; write the unit that you mean{example}" if self.unit else ""
             return f"outside the usual {self.usual[0]:g} to {self.usual[1]:g}{cure}"
-        twelfths = number / math.pi * 12
-        near_pi = (
-            round(twelfths) in (1, 2, 3, 4, 6, 8, 12) and abs(twelfths - round(twelfths)) < 2e-3
-        )
-        whole_degrees = abs(twelfths) <= 24 and abs(15 * twelfths - round(15 * twelfths)) < 1e-9
-        if self.unit == "deg" and round(number, 2) != number and (near_pi or whole_degrees):
+        if self.unit == "deg" and _looks_like_radians(number):
             return f"which looks like radians; write {math.degrees(number):.0f} or '{number:g} rad'"
         return None
 
 
+def _looks_like_radians(angle: float) -> bool:
+    """Whether an angle with many decimals would be a round number of degrees if it were radians."""
+    if round(angle, 2) == angle:
+        return False
+    degrees = math.degrees(angle)
+    is_near_common = any(abs(degrees - x) < 0.03 for x in (15, 30, 45, 60, 90, 120, 180))
+    is_whole = abs(degrees) <= 360 and abs(degrees - round(degrees)) < 1e-9
+    return is_near_common or is_whole
+
+
 @dataclasses.dataclass(frozen=True)
 class Integer(Setting):
-    """A whole number within limits. A config may write it as 1e4 or 10 000."""
+    """Annotates a constructor's argument as a whole number. A config may write 1e4 or 10 000.
+
+    Args:
+        at_least, at_most: The limits, which are checked before the constructor runs.
+
+    Example:
+        >>> from typing import Annotated
+        >>> import xlsim
+        >>> class Quantised(xlsim.Estimator):
+        ...     def __init__(self, bits: Annotated[int, xlsim.Integer(at_most=16)] = 4):
+        ...         super().__init__()
+        >>> Quantised(0)
+        Traceback (most recent call last):
+        ValueError: bits must be an integer from 1 to 16, got 0
+    """
 
     at_least: int = 1
     at_most: float = math.inf
@@ -106,14 +142,30 @@ class Integer(Setting):
 
 
 class Choice(Setting):
-    """One of a few words. A config may write it in any letter case, with hyphens or spaces."""
+    """Annotates a constructor's argument as one of a few words.
+
+    A config may write it in any letter case, and with hyphens or spaces for underscores.
+
+    Args:
+        words: Those that are allowed.
+
+    Example:
+        >>> from typing import Annotated
+        >>> import xlsim
+        >>> class Tapered(xlsim.Precoder):
+        ...     def __init__(self, window: Annotated[str, xlsim.Choice("hann", "flat")] = "flat"):
+        ...         super().__init__()
+        >>> Tapered("han")
+        Traceback (most recent call last):
+        ValueError: window must be one of 'hann', 'flat', got 'han'. Did you mean 'hann'?
+    """
 
     def __init__(self, *words: str) -> None:
         self.words = words
 
     def read(self, value: Any) -> str:
-        known = {self._spelt(word): word for word in self.words}
-        if (word := self._spelt(value)) not in known:
+        known = {self._normalised(word): word for word in self.words}
+        if (word := self._normalised(value)) not in known:
             raise ValueError(f"{value!r} is not known; {checks.suggest(word, self.words)}")
         return known[word]
 
@@ -121,7 +173,7 @@ class Choice(Setting):
         return checks.choice(name, value, self.words)
 
     @staticmethod
-    def _spelt(word: Any) -> str:
+    def _normalised(word: Any) -> str:
         return re.sub("[- ]", "_", str(word).strip().lower()).replace("center", "centre")
 
 
@@ -176,17 +228,18 @@ class Switch(Setting):
 
 
 class AtMost(Setting):
-    """A second mark on a setting: it may not exceed another argument, such as "num_users"."""
+    """A further annotation: the setting may not exceed another argument, such as "num_users"."""
 
     def __init__(self, other: str) -> None:
         self.other = other
 
 
 class Needs(Setting):
-    """A second mark on a setting: a config may give it only where ``other`` has this value."""
+    """A further annotation: a config may give the setting only if ``other`` has this value."""
 
     def __init__(self, other: str, value: Any) -> None:
-        self.other, self.value = other, value
+        self.other = other
+        self.value = value
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,17 +1,25 @@
-"""The one door to Sionna: version 1.2 on TensorFlow, version 2 on PyTorch.
+"""The one place that imports Sionna: version 1.2 on TensorFlow, version 2 on PyTorch.
 
 Both versions name their blocks alike, so the rest of the package is written once.
 """
 
 import importlib
-from typing import Any
+from typing import Any, NamedTuple
 
 from xlsim.core.ops import BACKEND
 
-# Keras back end -> (oldest Sionna that fits, our extra, its pip requirement)
+
+class _Requirement(NamedTuple):
+    """The Sionna that fits a back end: its oldest release, our extra, and what pip is asked for."""
+
+    oldest: tuple[int, ...]
+    extra: str
+    pip: str
+
+
 _FITTING = {
-    "tensorflow": ((1, 2, 2), "sionna", "sionna-no-rt>=1.2.2,<2"),
-    "torch": ((2, 2), "sionna2", "sionna-no-rt>=2.2,<3"),
+    "tensorflow": _Requirement((1, 2, 2), "sionna", "sionna-no-rt>=1.2.2,<2"),
+    "torch": _Requirement((2, 2), "sionna2", "sionna-no-rt>=2.2,<3"),
 }
 
 
@@ -24,8 +32,8 @@ def check_version(version: str | None, backend: str, owner: str = "xlsim.link") 
     release = tuple(int(part) for part in version.split(".")[:3] if part.isdigit())
     if release[0] == oldest[0] and release >= oldest:
         return
-    for other, (other_oldest, _, _) in _FITTING.items():
-        if other != backend and release[0] == other_oldest[0]:
+    for other, fitting in _FITTING.items():
+        if other != backend and release[0] == fitting.oldest[0]:
             raise ImportError(
                 f"Sionna {version} runs on {other}, but Keras runs on {backend}. Either set "
                 f"KERAS_BACKEND={other} before starting Python, or replace Sionna with {install}."

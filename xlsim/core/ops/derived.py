@@ -72,8 +72,9 @@ def times(a: Tensor, b: Tensor) -> Tensor:
     """The product of complex tensors, in real operations where XLA would not vectorise it."""
     if not ops.is_compiling():
         return a * b
-    (p, q), (r, s) = ((ops.real(z), ops.imag(z)) for z in (a, b))
-    return ops.complex(p * r - q * s, p * s + q * r)
+    a_real, a_imag = ops.real(a), ops.imag(a)
+    b_real, b_imag = ops.real(b), ops.imag(b)
+    return ops.complex(a_real * b_real - a_imag * b_imag, a_real * b_imag + a_imag * b_real)
 
 
 def as_real(z: Tensor) -> Tensor:
@@ -83,8 +84,9 @@ def as_real(z: Tensor) -> Tensor:
 
 def matched_power(x: Tensor, atoms: Tensor) -> Tensor:
     """[R, G]: ``|x @ a^H|^2`` for ``x`` [R, N] and ``atoms = as_real(a)``, in real products."""
-    turned = ops.concatenate([ops.imag(x), -ops.real(x)], -1)
-    real, imag = (ops.matmul(part, atoms, transpose_b=True) for part in (as_real(x), turned))
+    # Re(x a^H) = [Re x, Im x] . [Re a, Im a],  Im(x a^H) = [Im x, -Re x] . [Re a, Im a]
+    real = ops.matmul(as_real(x), atoms, transpose_b=True)
+    imag = ops.matmul(ops.concatenate([ops.imag(x), -ops.real(x)], -1), atoms, transpose_b=True)
     return real * real + imag * imag
 
 
@@ -119,12 +121,13 @@ def phasor(turns: Tensor, real_dtype: str, is_cheap: bool = False) -> Tensor:
 def circle(
     turns: Tensor, dtype: str | None = None, is_cheap: bool = False
 ) -> tuple[Tensor, Tensor]:
-    """The two parts of ``phasor``."""
+    """Cosine and sine of ``2 pi turns``. ``is_cheap``: XLA may compute the turns twice."""
     fraction = turns - ops.round(ops.stop_gradient(turns))
     return ops.unit_circle(ops.convert(fraction, dtype), is_cheap)
 
 
 def eye(size: int, dtype: str = "bool") -> Tensor:
+    """The identity matrix."""
     return ops.convert(np.eye(size, dtype=dtype))
 
 
@@ -134,6 +137,7 @@ def diagonal(x: Tensor) -> Tensor:
 
 
 def count(mask: Tensor, axis: int = -1, dtype: str = "int32") -> Tensor:
+    """The number of true entries along an axis."""
     return ops.sum(cast(mask, dtype), axis)
 
 
@@ -167,9 +171,12 @@ def require(ok: Tensor, rule: str, values: Tensor | None = None) -> Tensor:
     """
     if ops.fails(ok, rule):
         index = tuple(np.argwhere(~ops.to_numpy(ok))[0].tolist())
-        found = "" if values is None else f", got {ops.to_numpy(values)[index]}"
-        place = f" in drop {index[0]} of the batch" if index else ""
-        raise ValueError(rule + found + place + (f" (index {index})" if len(index) > 1 else ""))
+        message = rule if values is None else f"{rule}, got {ops.to_numpy(values)[index]}"
+        if index:
+            message += f" in drop {index[0]} of the batch"
+        if len(index) > 1:
+            message += f" (index {index})"
+        raise ValueError(message)
     return ops.all(ok, tuple(range(1, len(ok.shape)))) if len(ok.shape) > 1 else ok
 
 

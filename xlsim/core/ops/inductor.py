@@ -15,7 +15,7 @@ import torch
 from xlsim.core import checks
 
 _is_on = contextvars.ContextVar("is_compiled", default=False)
-_failures: list[Exception] = []
+_failures: list[Exception] = []  # after the first, nothing more is compiled
 
 
 def is_on() -> bool:
@@ -62,12 +62,14 @@ def fused_complex(function: Callable[..., Any], *given: Any) -> Any:
 
 
 def _compiles(given: tuple[Any, ...]) -> bool:
+    """Whether a step on these arguments is to run compiled."""
     is_trained = torch.is_grad_enabled() and any(getattr(x, "requires_grad", 0) for x in given)
     return is_on() and not _failures and not is_trained
 
 
 @functools.cache
 def _interleaved(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function with its real and imaginary results side by side, as complex numbers lie."""
     return lambda *given: torch.stack(function(*given), -1)
 
 

@@ -58,6 +58,16 @@ def test_training_mode_reaches_every_part_and_only_when_asked():
     assert has_learned(downlink) == [True, False, True] and downlink.precoder.mode is True
 
 
+def test_training_mode_reaches_the_parts_of_a_network_and_of_a_link():
+    cell = model()
+    xlsim.Network([cell])(POSITIONS, training=True)
+    assert has_learned(cell) == [True, False, True]
+    pytest.importorskip("sionna.phy")
+    cell = model()
+    xlsim.link.Link(cell, POSITIONS[0])(2, training=True)
+    assert has_learned(cell) == [True, False, True]
+
+
 def test_fit_trains_inner_layers_and_the_model_loads_without_its_lambda(tmp_path):
     trained, file = model(), tmp_path / "model.keras"
     trained.compile("adam", loss={"sum_rate": lambda _, rate: -rate}, run_eagerly=True)
@@ -96,6 +106,29 @@ def test_a_file_keeps_tuned_attributes_or_says_that_it_cannot(tmp_path):
     loaded = xlsim.load_model(tmp_path / "model.keras").precoder
     assert (loaded.share, loaded.table, loaded.compilable) == (0.25, {1: (2, [3j])}, False)
     assert (loaded.taper.tolist(), loaded.inner.regularization) == ([1j, 1], 0.5)
+
+
+def test_a_file_keeps_a_variable_of_the_back_end(tmp_path):
+    if keras.backend.backend() == "torch":
+        import torch
+
+        def variable(value):
+            return torch.nn.Parameter(torch.tensor(value))
+    else:
+        import tensorflow as tf
+
+        variable = tf.Variable
+
+    class Scaled(xlsim.MRT):
+        def __init__(self):
+            super().__init__()
+            self.gain = variable(1.0)
+
+    part = Scaled()
+    part.gain = variable(3.0)
+    xlsim.Downlink(None, part).save(tmp_path / "model.keras")
+    loaded = xlsim.load_model(tmp_path / "model.keras").precoder
+    assert values(loaded.gain) == 3 and type(loaded.gain) is type(part.gain)
 
 
 @pytest.mark.parametrize(

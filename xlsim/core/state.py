@@ -97,7 +97,8 @@ def is_ordinary_object(value: Any) -> bool:
     kind: Any = type(value)
     if kind is types.SimpleNamespace:
         return True
-    if isinstance(value, Settings) or ops.is_tensor(value) or getattr(kind, "__slots__", ()):
+    has_slots = len(getattr(kind, "__slots__", ())) > 0
+    if has_slots or isinstance(value, Settings) or ops.is_tensor(value):
         return False
     copying_methods = ("__new__", "__reduce__", "__reduce_ex__", "__getstate__")
     if any(getattr(kind, name) is not getattr(object, name) for name in copying_methods):

@@ -164,7 +164,8 @@ def own_traits(layer: Any) -> Traits:
     """The traits of one layer. Its attributes ``compilable`` and ``spans_band`` count too."""
     traits = getattr(layer, "traits", _NO_CLAIM)
     stored = vars(layer)
-    if "traits" not in stored and not stored.keys().isdisjoint(_own_methods(type(layer))):
+    kind: Any = type(layer)
+    if "traits" not in stored and not stored.keys().isdisjoint(_own_methods(kind)):
         traits = traits.without_claims()  # a method was replaced on this very object
     return traits & _needs(getattr(layer, "compilable", True), getattr(layer, "spans_band", False))
 

@@ -46,7 +46,13 @@ def load(part: Any, text: str | None) -> None:
     """Set the attributes in a text from ``saved``."""
     with internals.unlocked(part):
         for name, value in json.loads(text or "{}").items():
-            setattr(part, name, _decoded(value))
+            present: Any = getattr(part, name, None)
+            if getattr(present, "requires_grad", False):  # a parameter of PyTorch stays one
+                present.data = _decoded(value)
+            elif ops.is_tensor(present) and hasattr(present, "assign"):
+                present.assign(_decoded(value))
+            else:
+                setattr(part, name, _decoded(value))
 
 
 def _outline(tree: Any) -> Any:

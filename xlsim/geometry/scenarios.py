@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from xlsim.geometry.base import AntennaArray
-from xlsim.geometry.buildings import FLOOR_HEIGHT, is_upstairs, num_indoors
 
 _ROUNDING = 1e-6  # in metres: a user this far beyond a limit still counts as on it
 
@@ -105,6 +104,9 @@ def _beyond_limits(scenario: str, array: AntennaArray, positions: np.ndarray) ->
 
 def _misfit_of_floors(layout: ScenarioLayout, positions: np.ndarray, share: float) -> Iterator[str]:
     """Signs that the users were dropped with a greater indoor ``share`` than the channel has."""
+    # This loads the back end, and configs read LAYOUTS without one.
+    from xlsim.geometry.buildings import FLOOR_HEIGHT, is_upstairs, num_indoors
+
     cure = "give the channel the same share indoor as the users"
     if share == 0:
         floors = (positions[..., 2] - layout.user_height) / FLOOR_HEIGHT

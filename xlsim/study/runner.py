@@ -1,24 +1,21 @@
 """Run a study: compute what its folder still lacks, and summarise it."""
 
-import itertools
-import math
 import os
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import closing
 from pathlib import Path
 from typing import Any
-
-from tqdm import tqdm
 
 from xlsim.core import checks, quantities
 from xlsim.io import digests
 from xlsim.study.config import schema, sweep
 from xlsim.study.inputs.drops import DRY_RUN_BYTES
-from xlsim.study.results import folder, provenance, tables
+from xlsim.study.results import folder, tables
 from xlsim.study.results.loading import Results
+from xlsim.study.results.provenance import Provenance
 from xlsim.study.results.store import Store
 from xlsim.study.run import cluster, parts, process
 from xlsim.study.run.plan import Execution, Job, Plan, check_disk
@@ -39,6 +36,9 @@ def run_study(
 ) -> Results | None:
     """Run, resume or extend a study, and return its results.
 
+    A study compares schemes on the same drops at every point of a sweep. Each drop is stored in
+    the folder `out`, and a later run there computes only what is missing.
+
     Args:
         config: A YAML file, or a mapping in which a part or the array may stand as an object.
         out: The result folder. By default results/NAME for NAME.yaml, else a temporary one.
@@ -51,9 +51,26 @@ def run_study(
         progress: Show a progress bar and, in a notebook, the plots.
         settings: Changes to the config, as for `--set`: "users.distance=75".
 
+    Returns:
+        The results, as from `load_results`: `summary` has a row for each point and scheme, with
+        rates in bit/s/Hz, and `drops` has every user's linear SINR `[scheme, drop, user]`.
+
     Raises:
         ValueError: The study is wrong or too large, or the folder is not its own.
         OSError: The disk or the cluster failed. What was finished is kept.
+
+    Example:
+        One user on 16 elements has the SNR 16 / 0.01, and so the rate log2(1 + 1600).
+
+        >>> import xlsim
+        >>> config = {
+        ...     "array": {"num_horizontal": 4, "num_vertical": 4},
+        ...     "users": {"num_users": 1, "num_clusters": 1},
+        ...     "schemes": {"mrt": {"precoder": "mrt"}},
+        ... }
+        >>> results = xlsim.run_study(config, "study", trials=2, progress=False)
+        >>> round(float(results.summary.mean_sum_rate[0]), 2)
+        10.64
     """
     if workers and scheduler:
         raise ValueError("give workers or scheduler, not both")
@@ -64,7 +81,8 @@ def run_study(
         memory = checks.number("memory", quantities.quantity(memory, "size"), at_least=1e6)
     execution = Execution(workers, scheduler, memory, batch_size, dry_run, progress)
     source = config if isinstance(config, Mapping) else Path(config)
-    with process.borrowed(Path.cwd(), *([source.parent] if isinstance(source, Path) else [])):
+    beside_config = [source.parent] if isinstance(source, Path) else []
+    with process.borrowed(Path.cwd(), *beside_config):
         with process.each_warning_once():
             study = schema.load(schema.Study, source, settings, trials)
             plan = make_plan(study, execution)
@@ -76,99 +94,94 @@ def run_study(
         from xlsim.study.results import plots
 
         figures = plots.plot(results)
-    if progress and _in_notebook():
+    if progress and process.in_notebook():
         sys.modules["IPython.display"].display(*figures)
     return results
 
 
 def make_plan(study: schema.Study, execution: Execution) -> Plan:
-    """Check and size every point. Unless it is a dry run, the user's parts are made on the way."""
-    with digests.skipping(DRY_RUN_BYTES if execution.dry_run else math.inf):
-        expanded = sweep.expand(study)
-        if not execution.dry_run and any(
-            x.is_own for p in expanded.points for x in p.parts(*p.schemes.values())
-        ):
-            process.load_backend()
-            parts.make_own(expanded.points)
-        return Plan(expanded, execution)
+    """Check and size every point. Of a large file, only the shape is read."""
+    with digests.skipping(DRY_RUN_BYTES):
+        return _plan(study, execution, skims=True)
+
+
+def _plan(study: schema.Study, execution: Execution, skims: bool) -> Plan:
+    expanded = sweep.expand(study)
+    if not execution.dry_run:
+        parts.make_own(expanded.points)
+    return Plan(expanded, execution, skims)
 
 
 def run(study: schema.Study, plan: Plan, out: Path, figure: Any = None) -> Results | None:
     """Fill the folder `out`. A dry run prints the plan and returns None."""
-    is_unread = any(digests.UNREAD in point.inputs for point in plan.points)
-    record = {} if is_unread else folder.owned_record(out, study, plan.sweep.identity)
-    jobs = Store(out, record).jobs(plan)
-    check_disk(jobs, out)
     if plan.execution.dry_run:
-        print(f"{out}:", "\n".join(plan.describe(jobs)))
-        if is_unread or plan.files.skimmed:
-            folder_too = ", nor what the folder holds already" * is_unread
-            print(f"a large file's shape was checked, but not its numbers{folder_too}")
+        _print_plan(study, plan, out)
         return None
+    if plan.is_skimmed:  # reading may take hours, so whatever can be refused is refused first
+        if not (out / folder.RECORD).exists():
+            _missing_jobs(study, plan, out)
+        with process.each_warning_once():
+            plan = _plan(study, plan.execution, skims=False)
+    _missing_jobs(study, plan, out)
 
     with folder.claim(out, study, plan.sweep.identity) as record:
         process.load_backend()
-        erratic = parts.examine(plan)
         for path in Store(out, record).discard_damaged():
             checks.warn(f"{path} was damaged; its drops are run again")
         store = Store(out, record)
-        provenance.verify(plan, store, record, erratic)
+        provenance = Provenance(plan, store, record)
+        provenance.verify()
         jobs = store.jobs(plan)
-        blocks = provenance.assign_blocks(record, jobs)
+        blocks = {job: provenance.block_for(job) for job in jobs}
         record["figure"] = figure
-        is_system = plan.points[0].config.is_system
-        record["study"] = {
-            "schemes": list(study.schemes),
-            "sweep": plan.sweep.axes,
-            "trials": [point.trials for point in plan.points],
-            "users": [point.num_users for point in plan.points],
-            "throughput": not is_system and any(point.config.throughput for point in plan.points),
-            "series": plan.sweep.series,
-        }
-        if is_system:
-            poses = (
-                [[*x.position, x.orientation[0]] for x in p.config.arrays] for p in plan.points
-            )
-            record["study"]["cells"] = list(poses)
+        record["study"] = _contents(plan)
         written = study.written() | {"trials": max(record["study"]["trials"])}
-        _fill(store, plan, list(zip(blocks, jobs, strict=True)), folder.begin(out, record, written))
+        _fill(store, plan, blocks, folder.begin(out, record, written))
         results = Results(out, record)
         tables.write_csv(results.summary, out / "summary.csv")
     return results
 
 
-def _fill(store: Store, plan: Plan, jobs: list[tuple[str, Job]], run: dict[str, Any]) -> None:
-    """Simulate and store what is missing, and count drops and seconds in `run`."""
-    run |= {"drops": 0, "compile_seconds": 0.0, "run_seconds": 0.0, "wall_seconds": 0.0}
-    if not jobs:
-        return
-    # One chunk of every point goes first, so that an impossible point fails now, not at dawn.
-    queues = [_cut(plan, *job) for job in jobs]
-    tasks = itertools.chain(*(itertools.islice(queue, 1) for queue in queues), *queues)
-    started, finished = time.perf_counter(), cluster.run_chunks(tasks, plan.execution)
-    shown: dict[str, Any] = (
-        {"disable": False, "file": sys.stdout} if _in_notebook() else {"disable": None}
-    )
-    shown |= {} if plan.execution.progress else {"disable": True}
-    bar = tqdm(desc=store.folder.name, total=sum(len(job) for _, job in jobs), unit="drop", **shown)
-    with closing(finished), bar:
-        for (block, drops), outcome in finished:
-            store.write(block, drops, outcome.arrays)
-            for message in outcome.warnings:
-                checks.warn(message)
-            run["drops"] += len(drops)
-            run["compile_seconds"] += outcome.compile_seconds
-            run["run_seconds"] += outcome.run_seconds
-            run["wall_seconds"] = time.perf_counter() - started
-            bar.update(len(drops))
+def _missing_jobs(study: schema.Study, plan: Plan, out: Path) -> list[Job]:
+    """Return what a folder lacks. Refuse it if it is another study's, or has no room."""
+    record = {} if plan.lacks_digests else folder.owned_record(out, study, plan.sweep.identity)
+    jobs = Store(out, record).jobs(plan)
+    check_disk(jobs, out)
+    return jobs
 
 
-def _cut(plan: Plan, block: str, job: Job) -> Iterator[tuple[tuple[str, range], Any]]:
-    for gap in job.gaps:
-        for start in gap[:: job.point.chunk_size]:
-            drops = range(start, min(start + job.point.chunk_size, gap.stop))
-            yield (block, drops), plan.chunk(job.point, job.schemes, drops)
+def _print_plan(study: schema.Study, plan: Plan, out: Path) -> None:
+    parts.check_sizes(plan)
+    print(f"{out}:", "\n".join(plan.describe(_missing_jobs(study, plan, out))))
+    if plan.is_skimmed:
+        folder_too = ", nor what the folder holds already" if plan.lacks_digests else ""
+        print(f"a large file's shape was checked, but not its numbers{folder_too}")
 
 
-def _in_notebook() -> bool:
-    return "IPython" in sys.modules and hasattr(sys.modules["IPython"].get_ipython(), "kernel")
+def _contents(plan: Plan) -> dict[str, Any]:
+    """Return what run.json says of the study."""
+    contents = {
+        "schemes": list(plan.points[0].series),
+        "sweep": plan.sweep.axes,
+        "trials": [point.trials for point in plan.points],
+        "users": [point.num_users for point in plan.points],
+        "throughput": any(point.config.throughput for point in plan.points),
+        "series": plan.sweep.series,
+    }
+    cells = [point.simulation.cells() for point in plan.points]
+    return contents | {"cells": cells} if any(cells) else contents
+
+
+def _fill(store: Store, plan: Plan, blocks: dict[Job, str], log: dict[str, Any]) -> None:
+    """Simulate some jobs, store each in its block, and count drops and seconds in the `log`."""
+    log |= {"drops": 0, "compile_seconds": 0.0, "run_seconds": 0.0, "wall_seconds": 0.0}
+    started = time.perf_counter()
+    warnings_given: set[str] = set()
+    with closing(cluster.run_jobs(plan, list(blocks), store.folder.name)) as finished:
+        for job, drops, outcome in finished:
+            store.write(blocks[job], drops, outcome.arrays)
+            process.warn_once(outcome.warnings, warnings_given)
+            log["drops"] += len(drops)
+            log["compile_seconds"] += outcome.compile_seconds
+            log["run_seconds"] += outcome.run_seconds
+            log["wall_seconds"] = time.perf_counter() - started

@@ -3,13 +3,16 @@
 import importlib
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import xlsim
 from tests import own_parts as own
 from xlsim.core import nullspace
+from xlsim.study.run import cluster
 
 PART = """
 import numpy as np
@@ -169,3 +172,101 @@ def test_a_part_with_random_numbers_of_its_own_is_pointed_out_and_resumes(study)
     for trials in (10, 12):
         with pytest.warns(UserWarning, match="gives other numbers each time"):
             assert study(schemes=scheme(), trials=trials).summary.trials[0] == trials
+
+
+class Holding(xlsim.Precoder):
+    def __init__(self, held, **kwargs):
+        super().__init__(**kwargs)
+        self.held = held
+
+    def precode(self, h):
+        return xlsim.to_numpy(h).conj().swapaxes(1, 2)
+
+
+def closure(value):
+    return lambda: value
+
+
+HELD = {
+    "namespace": lambda x: SimpleNamespace(gain=x),
+    "data frame": lambda x: pd.DataFrame({"name": ["a", "b"], "gain": [1, x]}),
+    "set": lambda x: {x},
+    "long dictionary": lambda x: {key: [x if key == 99 else 0] for key in range(100)},
+    "keys that are tuples": lambda x: {(0, 1): x},
+    "closure in a namespace": lambda x: SimpleNamespace(f=closure(x)),
+    "array of objects": lambda x: np.array([{"gain": x}]),
+    "function of a library": lambda x: np.sin if x == 1 else np.cos,
+}
+
+
+@pytest.mark.parametrize("name", HELD)
+def test_whatever_a_part_holds_counts_by_its_content(name):
+    from xlsim.study.fingerprint import fingerprint
+
+    first, again, other = (fingerprint("part", Holding(HELD[name](x))) for x in (1, 1, 2))
+    assert first.digest == again.digest != other.digest
+    assert not first.unseen
+
+
+RECORDED = """
+import os
+import numpy as np
+import xlsim
+{head}
+
+class Recorded(xlsim.Users):
+    def place(self, draws):
+        drops = xlsim.to_numpy(draws.drops)[:, None, None]
+        track = np.array([[20.0, y, 0] for y in (-9, -3, 3, 9)])
+        return track + (drops == 7) * np.array([0, {shift}, 0])
+"""
+OUTSIDE = {
+    "a file": ("", "float(np.loadtxt('shift' + '.txt'))"),
+    "a reader under another name": ("from numpy import loadtxt as get", "get('shift' + '.txt')"),
+    "the environment": ("", "float(os.environ['SHIFT'])"),
+    "an installed package": ("import installed", "installed.shift()"),
+}
+
+
+@pytest.mark.parametrize("name", OUTSIDE)
+def test_an_outside_edit_that_moves_one_late_drop_is_refused(study, monkeypatch, tmp_path, name):
+    def set_shift(shift):
+        write({"shift.txt": shift, "site-packages/installed.py": f"shift = lambda: {shift}"})
+        monkeypatch.setenv("SHIFT", shift)
+        sys.modules.pop("installed", None)
+
+    head, shift = OUTSIDE[name]
+    write({"mine.py": RECORDED.format(head=head, shift=shift)})
+    set_shift("1")
+    monkeypatch.syspath_prepend(tmp_path / "site-packages")
+    keys = {"users": {"model": "mine.Recorded", "num_users": 4}, "schemes": scheme("mrt")}
+    study(**keys)
+    assert study(**keys, trials=11).metadata["runs"][-1]["drops"] == 1
+    set_shift("3.5")
+    with pytest.raises(ValueError, match="scheme a from other code or data"):
+        study(**keys, trials=12)
+
+
+def test_a_part_whose_inputs_are_all_seen_is_not_run_again_on_every_drop(study, monkeypatch):
+    text = source(setup="self.w = np.loadtxt('w' + '.txt')", taper="self.w")
+    write({"mine.py": text, "w.txt": "2"})
+    study(schemes=scheme())
+    run, simulate = [], cluster.simulate
+    monkeypatch.setattr(cluster, "simulate", lambda x: run.append(x.drops) or simulate(x))
+    study(schemes=scheme(), trials=12)
+    assert run == [range(10, 12)]
+
+
+@pytest.mark.filterwarnings("ignore:.*gives other numbers each time")
+def test_a_part_that_can_be_checked_in_no_way_does_not_resume(study):
+    write({"mine.py": source(taper="np.random.rand() + np.loadtxt('w' + '.txt')"), "w.txt": "1"})
+    study(schemes=scheme())
+    with pytest.raises(ValueError, match=r"cannot be checked: .* may depend on loadtxt"):
+        study(schemes=scheme(), trials=12)
+
+
+def test_two_options_with_one_description_make_two_parts(study):
+    write({"mine.py": source(taper="self.file.taper")})
+    schemes = {str(x): {"precoder": "mine.Mine", "file": SimpleNamespace(taper=x)} for x in (1, 25)}
+    matched, tapered = study(schemes=schemes).drops.signal
+    assert (tapered < 0.9 * matched).all()

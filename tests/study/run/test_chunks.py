@@ -5,7 +5,7 @@ import pytest
 
 import xlsim
 from xlsim.study.results import tables
-from xlsim.study.run import chunks
+from xlsim.study.run import stages
 
 ARRAY = xlsim.URA(8, 6, 2e9)
 DOUBLE = {"precision": "double"}
@@ -36,11 +36,11 @@ def save_users(path, positions, groups=None):
 
 def test_a_sweep_equals_numpy_and_compiles_once(run, write_config, tmp_path, compiled):
     assert run(write_config(), out="first") == 0
-    stages = len(chunks._kept)
+    kept = len(stages._kept)
     sweep = {"users.distance": [5, 50], "noise_power": ["10 dBm", 0.1], "seed": [3]}
     assert run(write_config(sweep=sweep)) == 0
     results = xlsim.load_results(tmp_path / "out")
-    assert len(chunks._kept) == stages
+    assert len(stages._kept) == kept
     assert results.metadata["runs"][0]["compile_seconds"] == 0
 
     positions, _ = drop_users(distance=50, seed=3)
@@ -56,7 +56,7 @@ def test_a_sweep_equals_numpy_and_compiles_once(run, write_config, tmp_path, com
 @pytest.mark.tensorflow
 def test_only_a_stage_that_runs_often_is_compiled(study, monkeypatch):
     made, compile = [], xlsim.compile
-    monkeypatch.setattr(chunks, "_kept", {})
+    monkeypatch.setattr(stages, "_kept", {})
     monkeypatch.setattr(xlsim, "compile", lambda stage: made.append(stage) or compile(stage))
     options = {"batch_size": 2}
     short = study("short", options, trials=26)

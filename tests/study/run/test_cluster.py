@@ -1,11 +1,14 @@
 """Clusters whose workers are threads of this process, on loopback."""
 
+import sys
 import time
+import warnings
 
 import numpy as np
 import pytest
 
 from tests import own_parts as own
+from xlsim.core.checks import XlsimWarning
 from xlsim.study.results.store import Store
 from xlsim.study.run import cluster as running
 
@@ -58,7 +61,36 @@ def test_a_part_that_arrives_changed_is_refused(study, cluster):
             super().__init__(**kwargs)
             self.tables = [np.ones(3)]
 
+        def __reduce__(self):
+            return type(self), ()
+
     part = Listed()
-    part.tables[0] += 1  # a copy is made by the constructor, which knows nothing of this
+    part.tables[0] += 1  # its own way of being copied knows nothing of this
     with pytest.raises(ValueError, match=r"tables\[0\] is not the same on a worker"):
         study(schemes={"a": {"precoder": part}}, options={"scheduler": cluster})
+
+
+def test_workers_leave_the_scripts_variables_alone(monkeypatch):
+    script = sys.modules["__main__"]
+    monkeypatch.setattr(script, "counter", 0, raising=False)
+    monkeypatch.setattr(script, "__file__", "script.py", raising=False)
+
+    def start(**_):
+        assert script.__file__ is None
+        script.counter += 1  # as another thread may, at this time
+
+    monkeypatch.setattr(distributed, "LocalCluster", start)
+    running._local_cluster(1)
+    assert (script.counter, script.__file__) == (1, "script.py")
+
+
+def test_a_workers_warning_reaches_the_caller_once(study, cluster):
+    class Doubting(own.Matched):
+        def precode(self, h):
+            warnings.warn("is this right?", XlsimWarning, stacklevel=1)
+            return super().precode(h)
+
+    options = {"scheduler": cluster, "batch_size": 1}
+    with pytest.warns(XlsimWarning) as caught:
+        study(schemes={"a": {"precoder": Doubting}}, options=options)
+    assert [str(x.message) for x in caught].count("is this right?") == 1

@@ -1,11 +1,15 @@
 """Keep the results of two codes apart: by their fingerprints, and by computing stored drops again.
 
 A fingerprint sees an edit that moves only a rare drop. Computing again sees what a fingerprint
-cannot reach, such as a library, and it alone can compare releases or back ends.
+cannot reach, and it alone can compare releases or back ends. So the less the fingerprints show,
+the more drops are computed again.
 """
 
+import enum
+import functools
 import platform
-from collections import Counter
+from collections import Counter, defaultdict
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -13,138 +17,211 @@ import numpy as np
 import xlsim
 from xlsim.io.digests import data_digest
 from xlsim.study.results.store import Store
-from xlsim.study.run.chunks import Arrays, simulate
-from xlsim.study.run.parts import changed, editions
+from xlsim.study.results.variables import Arrays, has_scheme_axis
+from xlsim.study.run import cluster, parts
+from xlsim.study.run.chunks import simulate
 from xlsim.study.run.plan import Job, Plan, Point
 
-# Where the fingerprints agree, two drops at a few points. Elsewhere many drops, at every point.
-_FEW_DROPS, _FEW_POINTS, _MANY_DROPS = 2, 3, 100
-_TOLERANCES = {"single": (1e-3, 1e-5), "double": (1e-7, 1e-13)}  # of the SINR, and of its root
+_FEW_DROPS = 2
+_FEW_POINTS = 3
+_TAKEN_WITH = ""  # the key under which a fingerprint says with which others it can be compared
+
+# Rounding moves log(sinr) by up to: constant + growing * sqrt(sinr).
+_ROUNDING = {"single": (1e-3, 1e-5), "double": (1e-7, 1e-13)}
+_OUTLIER = 20  # times that, for the unluckiest user
+_RATE_TOLERANCE = 0.02
+
+Fingerprints = dict[str, dict[str, str]]  # of "xlsim", and of the user's "own" code
 
 
-def _code(point: Point, schemes: list[str]) -> dict[str, dict[str, str]]:
-    """Return the fingerprints of some schemes. Each says where it can be compared."""
-    from xlsim.core import ops
+class _Doubt(enum.IntEnum):
+    """What the fingerprints of a stored series leave open."""
+
+    LIBRARIES = 1  # a few drops at a few points are computed again
+    RELEASE = 2  # many drops at every point
+    INPUTS = 3  # every drop
+
+
+def _fingerprint_of_models(*models: Any) -> dict[str, str]:
     from xlsim.study.fingerprint import fingerprint
 
-    python = "Python " + ".".join(platform.python_version_tuple()[:2])
-    ours, own = {"": f"xlsim {xlsim.__version__} on {ops.BACKEND}, {python}"}, {"": python}
-    for part in point.config.parts(*(point.config.schemes[name] for name in schemes)):
-        ours |= {f"{module} (for {part.name})": x for module, x in part.code.ours.items()}
-        own |= {f"{part.name}: {item}": digest for item, digest in part.code.own.items()}
-    if point.config.is_system:
-        found = fingerprint("slots", xlsim.Network, xlsim.simulate_slots).ours  # type: ignore[arg-type]
-        ours |= {f"{module} (for the slots)": x for module, x in found.items()}
-    return {"xlsim": ours, "own": own}
+    return fingerprint("model", *models).ours
 
 
-def assign_blocks(record: dict[str, Any], jobs: list[Job]) -> list[str]:
-    """Return the block for each job's chunks, adding to the record those that are new."""
+class Provenance:
+    """Checks that a run may add to a folder's results, and records the code of what it adds.
 
-    def filed(fingerprint: dict[str, str]) -> str:
-        record.setdefault("code", {})[name := data_digest(fingerprint)] = fingerprint
-        return name
+    Args:
+        record: The contents of the folder's run.json.
+    """
 
-    known = {data_digest(entry): block for block, entry in record["blocks"].items()}
-    found = []
-    for job in jobs:
+    def __init__(self, plan: Plan, store: Store, record: dict[str, Any]) -> None:
+        self.plan = plan
+        self.store = store
+        self.record = record
+        self._erratic = parts.examine(plan)
+        self._of_models = functools.cache(_fingerprint_of_models)
+
+    def _fingerprints(self, point: Point, schemes: list[str]) -> Fingerprints:
+        from xlsim.core import ops
+
+        python = "Python " + ".".join(platform.python_version_tuple()[:2])
+        ours = {_TAKEN_WITH: f"xlsim {xlsim.__version__} on {ops.BACKEND}, {python}"}
+        own = {_TAKEN_WITH: f"{python}, with library objects"}
+        for part in point.config.parts(*(point.config.schemes[name] for name in schemes)):
+            ours |= {f"{module} (for {part.name})": x for module, x in part.code.ours.items()}
+            own |= {f"{part.name}: {item}": digest for item, digest in part.code.own.items()}
+        models = self._of_models(*point.simulation.models())
+        ours |= {f"{module} (for the model)": digest for module, digest in models.items()}
+        return {"xlsim": ours, "own": own}
+
+    def block_for(self, job: Job) -> str:
+        """Return the block for a job's chunks. A new one is added to the record."""
         entry = {
             "series": [job.point.series[name] for name in job.schemes],
-            "xlsim": filed(_code(job.point, job.schemes)["xlsim"]),
-            "own": [filed(_code(job.point, [name])["own"]) for name in job.schemes],
+            "xlsim": self._filed(self._fingerprints(job.point, job.schemes)["xlsim"]),
+            "own": [self._filed(self._fingerprints(job.point, [x])["own"]) for x in job.schemes],
         }
-        found.append(known.setdefault(data_digest(entry), f"{len(record['blocks']):04d}"))
-        record["blocks"][found[-1]] = entry
-    return found
+        blocks = self.record["blocks"]
+        name = next((name for name, x in blocks.items() if x == entry), f"{len(blocks):04d}")
+        blocks[name] = entry
+        return name
 
+    def _filed(self, fingerprint: dict[str, str]) -> str:
+        name = data_digest(fingerprint)
+        self.record.setdefault("code", {})[name] = fingerprint
+        return name
 
-def verify(plan: Plan, store: Store, record: dict[str, Any], erratic: set[str]) -> None:
-    """Raise ValueError unless today's code gives the stored results that a study would use."""
-    _record_editions(plan, store, record)
-    tried = Counter[str]()
-    for point in plan.points:
-        trials: dict[range, list[str]] = {}
-        for name, series in point.series.items():
-            if not (pieces := store.pieces[series]):
-                continue
-            is_known = _compare(store, record, point, name)
-            tried[name] += 1
-            if series not in erratic and not (is_known and tried[name] > _FEW_POINTS):
-                drops = pieces[0][0][
-                    : _FEW_DROPS if is_known or point.config.is_system else _MANY_DROPS
-                ]
-                trials.setdefault(drops, []).append(name)
-        for drops, names in trials.items():
-            fresh = simulate(plan.chunk(point, names, drops, trial=True)).arrays
-            for _, places, old in store.read([point.series[x] for x in names], drops.stop):
-                for column, place in enumerate(places):
-                    pair = _column(old, column), _column(fresh, place)
-                    if cause := _disagreement(*pair, point.config.precision):
-                        raise _refusal(
-                            store, names[place], f"{cause}{point.label and ' at '}{point.label}"
-                        )
+    def verify(self) -> None:
+        """Raise ValueError unless today's code gives the stored results that the study uses."""
+        self._record_editions()
+        points_tried = Counter[str]()
+        whole_checks = []
+        for point in self.plan.points:
+            samples: dict[range, list[str]] = defaultdict(list)
+            in_doubt: dict[tuple[range, ...], list[str]] = defaultdict(list)
+            for name, series in point.series.items():
+                if not (stored := self._stored_drops(series, point.trials)):
+                    continue
+                doubt = self._doubt(point, name)
+                points_tried[name] += 1
+                if series in self._erratic:
+                    continue
+                if doubt is _Doubt.INPUTS:
+                    in_doubt[stored].append(name)
+                elif doubt is _Doubt.RELEASE:
+                    samples[stored[0][: point.simulation.most_drops_checked]].append(name)
+                elif points_tried[name] <= _FEW_POINTS:
+                    samples[stored[0][:_FEW_DROPS]].append(name)
+            for drops, names in samples.items():
+                fresh = simulate(self.plan.chunk(point, names, drops, trial=True)).arrays
+                self._compare(point, names, drops, fresh, is_trial=True)
+            whole_checks += [Job(point, names, stored) for stored, names in in_doubt.items()]
+        with closing(cluster.run_jobs(self.plan, whole_checks, "checking")) as finished:
+            for job, drops, outcome in finished:
+                self._compare(job.point, job.schemes, drops, outcome.arrays, is_trial=False)
 
+    def _stored_drops(self, series: str, trials: int) -> tuple[range, ...]:
+        used = (range(x.drops.start, min(x.drops.stop, trials)) for x in self.store.pieces[series])
+        return tuple(drops for drops in used if drops)
 
-def _record_editions(plan: Plan, store: Store, record: dict[str, Any]) -> None:
-    """Refuse other tables even for a new scheme or point, which has no stored drop to compare."""
-    parts = (x for point in plan.points for x in point.config.parts(*point.config.schemes.values()))
-    found = editions(parts)
-    if any(
-        x.config.slots for x in plan.points
-    ):  # only the first slot can be checked by its numbers
-        found["slots"] = f"xlsim {xlsim.__version__}"
-    for name, edition in found.items():
-        if (before := record.setdefault("editions", {}).setdefault(name, edition)) != edition:
-            raise ValueError(
-                f"{store.folder} holds results of {name} with {before}, and this run has "
-                f"{edition}; use the same back end and versions, or choose another --out"
+    def _record_editions(self) -> None:
+        """Refuse other tables even for a new scheme or point, which has no drop to compare."""
+        configs = [point.config for point in self.plan.points]
+        editions = parts.editions(x for c in configs for x in c.parts(*c.schemes.values()))
+        for point in self.plan.points:
+            editions |= point.simulation.editions()
+        for name, edition in editions.items():
+            before = self.record.setdefault("editions", {}).setdefault(name, edition)
+            if before != edition:
+                raise ValueError(
+                    f"{self.store.folder} holds results of {name} with {before}, and this run has "
+                    f"{edition}; use the same back end and versions, or choose another --out"
+                )
+
+    def _doubt(self, point: Point, scheme: str) -> _Doubt:
+        """Compare a stored series' fingerprints with today's, and refuse it if they differ."""
+        now = self._fingerprints(point, [scheme])
+        own = [x.code for x in point.config.parts(point.config.schemes[scheme]) if x.is_own]
+        unseen = {name for code in own for name in code.unseen}
+        if point.simulation.copies_parts:  # so their constructors run again
+            unseen |= {name for code in own for name in code.unseen_when_made}
+        doubt = _Doubt.LIBRARIES
+        for before in self._stored_fingerprints(point.series[scheme]):
+            for kind in ("own", "xlsim"):
+                if before[kind].get(_TAKEN_WITH) != now[kind][_TAKEN_WITH]:
+                    doubt = _Doubt.RELEASE
+                elif item := parts.first_change(before[kind], now[kind]):
+                    raise self._refusal(scheme, f"from other code or data ({item} has changed)")
+            if own and before["own"] != now["own"]:
+                unseen.add("what the stored fingerprint does not show")
+        if unseen and point.series[scheme] in self._erratic:
+            raise self._refusal(
+                scheme,
+                "that cannot be checked: its parts give other numbers each time, and may depend "
+                f"on {min(unseen)}",
             )
+        return _Doubt.INPUTS if unseen or any(code.has_state for code in own) else doubt
+
+    def _stored_fingerprints(self, series: str) -> list[Fingerprints]:
+        """Those of release 0.1.0, which took none, are empty."""
+        filed = self.record.get("code", {})
+        found = []
+        for block, column in {(x.block, x.column) for x in self.store.pieces[series]}:
+            entry = self.store.blocks[block]
+            own = entry["own"][column] if "own" in entry else None
+            found.append({"xlsim": filed.get(entry.get("xlsim"), {}), "own": filed.get(own, {})})
+        return found
+
+    def _compare(
+        self, point: Point, schemes: list[str], drops: range, fresh: Arrays, is_trial: bool
+    ) -> None:
+        """Raise ValueError unless the `fresh` results of some drops are the stored ones."""
+        series = [point.series[name] for name in schemes]
+        for piece in self.store.read(series, drops.stop, start=drops.start):
+            rows = slice(piece.drops.start - drops.start, piece.drops.stop - drops.start)
+            for column, place in enumerate(piece.schemes):
+                old = _of_scheme(piece.arrays, slice(None), column)
+                new = _of_scheme(fresh, rows, place)
+                if is_trial:
+                    old, new = point.simulation.of_a_trial(old), point.simulation.of_a_trial(new)
+                if cause := _disagreement(old, new, point.config.precision):
+                    cause += f" at {point.label}" if point.label else ""
+                    raise self._refusal(schemes[place], f"from other code or data ({cause})")
+
+    def _refusal(self, scheme: str, why: str) -> ValueError:
+        return ValueError(
+            f"{self.store.folder} holds results of scheme {scheme} {why}; "
+            "give the scheme a new name, choose another --out, or delete the folder"
+        )
 
 
-def _compare(store: Store, record: dict[str, Any], point: Point, name: str) -> bool:
-    """Return whether the fingerprints of a stored series could be compared; they then agree."""
-    is_known, now = True, _code(point, [name])
-    for block, column in {piece[1:] for piece in store.pieces[point.series[name]]}:
-        entry = store.blocks[block]
-        filed = {"xlsim": entry["xlsim"], "own": entry["own"][column]} if "own" in entry else {}
-        for kind, fingerprint in now.items():
-            before = record.get("code", {}).get(filed.get(kind), {})
-            if before.get("") != fingerprint[""]:
-                is_known = False
-            elif item := changed(before, fingerprint):
-                raise _refusal(store, name, f"{item} has changed")
-    return is_known
-
-
-def _column(arrays: Arrays, index: int) -> Arrays:
-    found = {name: x[:, index] for name, x in arrays.items() if name != "positions"}
-    if "first_sinr" in found:  # later slots follow every choice that rounding has turned
-        return {"sinr": found["first_sinr"], "flagged": np.zeros_like(found["flagged"])}
-    return found
+def _of_scheme(arrays: Arrays, rows: slice, scheme: int) -> Arrays:
+    return {
+        name: x[rows, scheme] if has_scheme_axis(name) else x[rows] for name, x in arrays.items()
+    }
 
 
 def _disagreement(old: Arrays, new: Arrays, precision: str) -> str | None:
     """Say how two computations of the same drops differ by more than rounding."""
-    relative, growing = _TOLERANCES[precision]
-    before, now = (np.maximum(x["sinr"].astype(float), 1e-6) for x in (old, new))
+    before, now = (np.maximum(arrays["sinr"].astype(float), 1e-6) for arrays in (old, new))
     moved = abs(np.log(now / before))
-    excess = moved / (relative + growing * np.sqrt(np.maximum(before, now)))
+    constant, growing = _ROUNDING[precision]
+    excess = moved / (constant + growing * np.sqrt(np.maximum(before, now)))
     # Rounding decides much for users that cannot be separated, and for those near them.
-    steady = ~(old["flagged"] | new["flagged"]).any(axis=1)
-    if np.median(excess) > 1 or excess[steady].max(initial=0) > 20:
+    is_steady = ~(old["flagged"] | new["flagged"]).any(axis=1)
+    if np.median(excess) > 1 or excess[is_steady].max(initial=0) > _OUTLIER:
         return f"the SINR of stored drops moves by up to {moved.max() * 10 / np.log(10):.2g} dB"
+    if "positions" in old and not np.allclose(old["positions"], new["positions"], 1e-9, 1e-4):
+        return "the users of stored drops stand elsewhere"
     if (old["flagged"] != new["flagged"]).sum() > 1 + 0.01 * moved.size:
         return "other users of stored drops are flagged"
-    if (
-        "mcs" in old
-        and (abs(old["throughput"] - new["throughput"]) > 0.02).mean() > 0.02 + 1 / moved.size
-    ):
-        return "the throughput of stored drops moves"
+    if "throughput" in old:  # rounding may turn the MCS of a few
+        has_moved = abs(old["throughput"] - new["throughput"]) > _RATE_TOLERANCE
+        if has_moved.sum() > 1 + 0.02 * moved.size:
+            return "the throughput of stored drops moves"
+    elif "sum_rate" in old:
+        rates = old["sum_rate"][is_steady], new["sum_rate"][is_steady]
+        if not np.allclose(*rates, rtol=_RATE_TOLERANCE, atol=1e-6):
+            return "the sum rate of stored drops moves"
     return None
-
-
-def _refusal(store: Store, scheme: str, cause: str) -> ValueError:
-    return ValueError(
-        f"{store.folder} holds results of scheme {scheme} from other code or data ({cause}); "
-        "give the scheme a new name, choose another --out, or delete the folder"
-    )

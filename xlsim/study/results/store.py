@@ -93,16 +93,16 @@ class Store:
                 yield path
 
     def read(
-        self, series: list[str], trials: int, names: Collection[str] | None = None
+        self, series: list[str], trials: int, names: Collection[str] | None = None, start: int = 0
     ) -> Iterator[LoadedPiece]:
-        """Yield the first `trials` drops of some series, with all variables or those in `names`.
+        """Yield some series from drop `start` up to `trials`: all variables, or `names`.
 
         Each chunk is opened once, and a series meets its drops in order.
         """
         # For the drops that are used of a chunk: the column there of each series, by its place.
         wanted: dict[tuple[range, range, str], dict[int, int]] = defaultdict(dict)
         for place, name in enumerate(series):
-            end = 0
+            end = start
             for drops, block, column in self.pieces[name]:
                 # Chunks overlap only if two folders were merged; a drop still counts once.
                 if used := range(max(drops.start, end), min(drops.stop, trials)):

@@ -1,44 +1,45 @@
 """One result for a drop from those of its subcarriers, which are not independent samples."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
+from xlsim.core.checks import warn
 from xlsim.study import catalogue
 from xlsim.study.config.schema import Study
-
-_MEANS = (
-    *("signal", "intra_interference", "inter_interference", "power", "sum_rate"),
-    *("entries", "consumed_power", "energy_efficiency"),
-)
+from xlsim.study.run.simulation import Arrays
 
 
-def average(subcarriers: Iterable[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
-    """Return mean rates and powers, and the SINR that gives a user's mean rate on a flat channel.
-
-    A user is flagged if it is on any subcarrier. Groups and slots are those of the first.
-    """
-    first, totals, count = {}, {}, 0
-    for count, results in enumerate(subcarriers, 1):
-        if count == 1:
-            first, totals = results, dict.fromkeys({*_MEANS, "sinr"} & {*results}, 0.0)
-        for name in totals.keys() - {"sinr"}:
-            totals[name] += results[name].astype(float)
-        totals["sinr"] += np.log1p(results["sinr"].astype(float))
-        first["flagged"] = first["flagged"] | results["flagged"]
-    if count == 1:
-        return first
-    means = {name: total / count for name, total in totals.items()}
-    means["sinr"] = np.expm1(means["sinr"])
-    return first | {name: np.asarray(x, first[name].dtype) for name, x in means.items()}
+def average(subcarriers: list[Arrays]) -> Arrays:
+    """Return one scheme's results for the band. Rates and powers are means."""
+    if len(subcarriers) == 1:
+        return subcarriers[0]
+    return {
+        name: _average(name, np.stack([x[name] for x in subcarriers])) for name in subcarriers[0]
+    }
 
 
-def doubts(config: Study, count: int) -> list[str]:
-    """Name the schemes that should see so many subcarriers at once, as a study cannot show them."""
-    return [
-        f"scheme {name} sets its analog network anew on each of the file's {count} subcarriers, "
-        "so its rates are too high; xlsim.link.PrecodedChannel keeps one setting for the band"
-        for name, scheme in config.schemes.items()
-        for x in scheme.precoder.with_inner
-        if getattr(x.instance or catalogue.load(str(x.source)), "spans_band", False)
-    ]
+def _average(name: str, values: np.ndarray) -> np.ndarray:
+    if values.dtype == bool:  # flagged, or served, on any subcarrier
+        return values.any(axis=0)
+    if values.dtype.kind == "i":  # groups and slots are those of the first
+        return values[0]
+    if name == "time_share":  # the SINR has already counted the subcarriers that a user lacks
+        return values.max(axis=0)
+    if name == "sinr":  # log(1 + sinr) = mean of log(1 + sinr[f]): the same rate on a flat channel
+        return np.expm1(np.log1p(values.astype(float)).mean(axis=0)).astype(values.dtype)
+    return values.mean(axis=0, dtype=float).astype(values.dtype)
+
+
+def warn_of_analog_networks(config: Study, num_subcarriers: int) -> None:
+    """Name the schemes that should see all subcarriers at once, as a study cannot show them."""
+    from xlsim.core.traits import own_traits
+
+    for name, scheme in config.schemes.items():
+        precoders = [
+            x.instance or catalogue.load(str(x.source)) for x in scheme.precoder.with_inner
+        ]
+        if any(own_traits(precoder).spans_band for precoder in precoders):
+            warn(
+                f"scheme {name} sets its analog network anew on each of the file's "
+                f"{num_subcarriers} subcarriers, so its rates are too high; "
+                "xlsim.link.PrecodedChannel keeps one setting for the band"
+            )

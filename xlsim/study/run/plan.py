@@ -1,6 +1,7 @@
 """Size a study before it runs: batches, chunks, memory, disk and time, and the limits on them."""
 
 import copy
+import functools
 import itertools
 import math
 import shutil
@@ -12,30 +13,38 @@ from pathlib import Path
 from typing import Any
 
 import dask.system
-import psutil
 
 from xlsim.core.checks import warn
+from xlsim.io import digests
 from xlsim.io.text import format_bytes
 from xlsim.io.yaml_file import Document
 from xlsim.study.catalogue import Spec
 from xlsim.study.config import sweep
 from xlsim.study.config.schema import Scenario, Study
 from xlsim.study.inputs import drops
-from xlsim.study.run.chunks import Chunk, channel_parts
+from xlsim.study.run import memory
+from xlsim.study.run.cell import CellSimulation
+from xlsim.study.run.chunks import Chunk
+from xlsim.study.run.memory import Limit
+from xlsim.study.run.network import NetworkSimulation
+from xlsim.study.run.simulation import Simulation
+from xlsim.study.run.stages import Stages
 
 BATCH_ENTRIES = 2_000_000  # of h; larger batches leave a CPU's cache and gain nothing
 MAX_SINRS = 250_000_000  # drops x users of one point: a median needs them all in memory at once
 
+# Compiling takes as long as it saves on about so many batches.
+WORTH_COMPILING = 25  # of one stage, with XLA
+_WORTH_ON_TORCH = 500  # of all stages, since they share their kernels
+
 _BASE_BYTES = 1e9  # the back end and its compiler
 _STAGE_BYTES = 3e7  # the code of one compiled channel or scheme
+_THREAD_BYTES = 1e9  # schemes run side by side while together they stay below this
+_CLUSTER_WORKER_BYTES = 64e9
+_POSITION_BYTES = 24
 _MANY_STAGES = 200
-# Compiling takes as long as it saves on about so many batches: of one stage with XLA, and of all
-# stages on PyTorch, where they share their kernels.
-WORTH_COMPILING, _WORTH_ON_TORCH = 25, 500
-_THREAD_BYTES = 1e9  # schemes run side by side while their batches stay below this
-_CHUNK_DROPS = 200
+_CHUNK_SLOTS = 200  # the most in a chunk, of all its drops and cells
 _CHUNK_BATCHES = 8
-_CHUNK_SLOTS = 200
 _SHOWN_POINTS = 30
 
 # Rough costs on two cores, for --dry-run alone.
@@ -44,7 +53,6 @@ _COMPILE_SECONDS = 2.5
 _ENTRY_SECONDS = 6e-9
 _PRODUCT_SECONDS = 1e-10
 _DROP_SECONDS = 1e-4
-_SLOT_SECONDS = 2e-4
 _PULP_SECONDS = 0.01
 
 
@@ -59,122 +67,193 @@ class Execution:
     dry_run: bool = False
     progress: bool = True
 
-    def budget(self) -> tuple[float, str]:
-        """Return the bytes that a process may use, and who says so."""
-        if self.memory:
-            return self.memory, "--memory allows"
+    @functools.cached_property
+    def available(self) -> Limit | None:
+        """The memory that there is for one process. That of a cluster's workers is not known."""
         if self.scheduler:
-            return 64e9, "without --memory the limit for a cluster's worker is"
-        share = "each worker's share of this machine is" if self.workers else "this machine has"
-        return psutil.virtual_memory().total / (self.workers or 1), share
+            return None
+        whole = memory.local_limit()
+        if not self.workers:
+            return whole
+        return Limit(whole.size / self.workers, f"each worker's share of what {whole.source} is")
+
+    @property
+    def budget(self) -> Limit:
+        """The memory that a process may use."""
+        if self.memory:
+            return Limit(self.memory, "--memory allows")
+        usual = Limit(_CLUSTER_WORKER_BYTES, "without --memory the limit for a cluster's worker is")
+        return self.available or usual
+
+
+def simulation_of(config: Study) -> Simulation:
+    """Return the models that a config asks for."""
+    return NetworkSimulation(config) if config.is_system else CellSimulation(config)
 
 
 @dataclass
 class Point:
-    """One point of a sweep and its sizes."""
+    """One point of a sweep, and its sizes.
+
+    Attributes:
+        series: The name of each scheme's stored results, by the scheme's name.
+        inputs: The digests of its files.
+        threads: How many schemes work on a batch at once.
+    """
 
     label: str
     config: Study
-    series: dict[str, str]  # by the scheme's name
+    series: dict[str, str]
     trials: int
     num_users: int
     num_subcarriers: int
-    inputs: list[str]  # the digests of its files
+    inputs: list[str]
     batch_size: int = 1
     threads: int = 1
+
+    @functools.cached_property
+    def simulation(self) -> Simulation:
+        return simulation_of(self.config)
+
+    @property
+    def entries(self) -> int:
+        """The size of one cell's h in one drop."""
+        return self.num_users * self.config.geometry.num_elements
 
     @property
     def chunk_size(self) -> int:
         """The number of drops that are stored together."""
-        if self.config.is_system:
-            return max(1, _CHUNK_SLOTS // self.cell_slots)
-        return self.batch_size * min(max(_CHUNK_DROPS // self.batch_size, 1), self._most_batches)
-
-    @property
-    def num_batches(self) -> int:
-        """How often each stage runs. A network compiles for itself, and counts as many."""
-        batches = math.ceil(self.trials / self.batch_size) * self.num_subcarriers
-        return max(batches, WORTH_COMPILING * self.config.is_system)
+        batches = max(_CHUNK_SLOTS // (self.simulation.cell_slots * self.batch_size), 1)
+        if not self.simulation.most_drops_in_batch:
+            batches = min(batches, self._most_batches)
+        return batches * self.batch_size
 
     @property
     def _most_batches(self) -> int:
         return math.ceil(_CHUNK_BATCHES / self.num_subcarriers)
 
     @property
-    def cell_slots(self) -> int:
-        """The slots of all cells in a drop."""
-        return len(self.config.arrays) * (
-            self.config.slots.get("num_slots") if self.config.slots else 1
-        )
+    def num_batches(self) -> int:
+        """How often each stage runs. Models that compile themselves count as running often."""
+        batches = math.ceil(self.trials / self.batch_size) * self.num_subcarriers
+        return max(batches, WORTH_COMPILING) if self.simulation.compiles_itself else batches
+
+    @functools.cached_property
+    def stage_keys(self) -> dict[str | None, Hashable]:
+        """A name for the stage of each scheme, and under None for that of the channel."""
+        stages: dict[str | None, list[Spec]] = {None: self.simulation.shared_parts}
+        stages |= {name: scheme.parts for name, scheme in self.config.schemes.items()}
+        return {
+            name: (self.num_users, self.entries, *(part.key for part in parts))
+            for name, parts in stages.items()
+        }
+
+    @functools.cached_property
+    def tables(self) -> list[memory.Tables]:
+        """For each scheme, what its parts and the shared ones need beside the batch."""
+        config = self.config
+        return [memory.tables(config.parts(x), config.geometry) for x in config.schemes.values()]
 
     @property
-    def entries(self) -> int:
-        return self.num_users * self.config.geometry.num_elements
+    def _complex_bytes(self) -> int:
+        return 8 if self.config.precision == "single" else 16
+
+    @property
+    def table_bytes(self) -> float:
+        """The memory that a scheme needs whatever its batch."""
+        return self._complex_bytes * max(tables.fixed for tables in self.tables)
 
     @property
     def drop_bytes(self) -> float:
-        """Count the complex arrays the size of h, and of the Gram matrix, that may be alive."""
+        """The memory that a scheme needs for each drop in its batch."""
+        users_in_all_cells = self.num_users * len(self.config.arrays)
+        scores = users_in_all_cells * max(tables.per_user for tables in self.tables)
+        return self._channel_bytes + self._complex_bytes * scores
+
+    @property
+    def _channel_bytes(self) -> float:
+        """Count the arrays the size of h, and of its Gram matrix, that may be alive at once."""
         config = self.config
-        estimates = bool(config.estimate) + max(len(x.estimators) for x in config.schemes.values())
-        copies = 10 + 12 * estimates + 2 * num_scatterers(self.config)
-        copies += 4 * self._most_batches * self.num_subcarriers * (config.channel.name == "file")
-        if config.is_system:  # each cell has its channel now, and those that it believes
-            kept = (
-                config.slots.get("knowledge_age") + 2
-                if config.slots and config.slots.get("speed")
-                else 0
-            )
-            copies += len(config.arrays) * (5 + 12 * estimates + kept)
-        entries = copies * self.entries + 40 * self.num_users**2
-        return entries * (8 if config.precision == "single" else 16)
+        estimators = max(len(scheme.estimators) for scheme in config.schemes.values())
+        if config.estimate:
+            estimators += 1
+        copies = 10 + 12 * estimators + 2 * num_scatterers(config)
+        copies += self.simulation.more_channel_copies(estimators)
+        if config.channel.name == "file":  # a chunk's part of it is read at once
+            copies += 4 * self._most_batches * self.num_subcarriers
+        return self._complex_bytes * (copies * self.entries + 40 * self.num_users**2)
+
+    @property
+    def working_bytes(self) -> float:
+        """The memory of the schemes that are at work."""
+        return self.threads * (self.table_bytes + self.batch_size * self.drop_bytes)
 
     def stored_bytes(self, schemes: list[str]) -> float:
         """Return the size of one drop's results."""
-        if self.config.is_system:
-            return self.num_users * (24 + len(schemes) * 100)
-        real = 4 if self.config.precision == "single" else 8
-        return self.num_users * (
-            24 + len(schemes) * ((8 if self.config.throughput else 5) * real + 5)
-        )
+        return self.num_users * (_POSITION_BYTES + len(schemes) * self.simulation.bytes_per_user())
 
     def seconds(self, schemes: list[str]) -> float:
         """Return the rough time for one drop."""
         per_entry = _ENTRY_SECONDS * (1 + num_scatterers(self.config) + len(schemes))
         per_entry += _PRODUCT_SECONDS * self.num_users * len(schemes)
-        schedulers = filter(None, (self.config.schemes[name].scheduler for name in schemes))
-        solves = sum(x.get("solver") == "pulp" for x in schedulers)
-        seconds = per_entry * self.entries + _PULP_SECONDS * solves
-        seconds *= self.num_subcarriers
-        if self.config.is_system:
-            each = _SLOT_SECONDS + _ENTRY_SECONDS / 2 * self.entries
-            seconds = len(self.config.arrays) * seconds + len(schemes) * self.cell_slots * each
+        schedulers = [self.config.schemes[name].scheduler for name in schemes]
+        solved = [x for x in schedulers if x and x.get("solver") == "pulp"]
+        one_cell = self.num_subcarriers * (per_entry * self.entries + _PULP_SECONDS * len(solved))
+        seconds = self.simulation.seconds(one_cell, self.entries, len(schemes))
         return _DROP_SECONDS + seconds * (1 if self.config.precision == "single" else 2)
 
     def fit(self, execution: Execution, reserved: float) -> None:
-        """Choose the drops in a batch and the schemes that work on it at once."""
-        budget, source = execution.budget()
-        least = min(execution.batch_size or 1, self.trials)
-        if (needed := _BASE_BYTES + least * self.drop_bytes) > budget:
-            raise ValueError(
-                f"{least} drop(s) of {self.num_users:,} users on "
-                f"{self.config.geometry.num_elements:,} elements need about "
-                f"{format_bytes(needed)} of memory, and {source} {format_bytes(budget)}"
-            )
-        fitting = max(math.floor((budget - _BASE_BYTES - reserved) / self.drop_bytes), least)
-        # A batch is computed one subcarrier at a time, but is read from its file whole.
-        entries = self.entries * math.ceil(self.num_subcarriers / _CHUNK_BATCHES)
-        usual = min(fitting, math.ceil(BATCH_ENTRIES / entries), _CHUNK_DROPS, self.trials)
-        self.batch_size = least if execution.batch_size else usual
-        if self.config.is_system:  # rounding may turn a choice, and must not follow the batch
-            self.batch_size = 1
+        """Choose the drops in a batch, and the schemes that work on it at once."""
+        most_drops = min(self.trials, self.simulation.most_drops_in_batch or self.trials)
+        fewest_drops = min(execution.batch_size or 1, most_drops)
+        # First without the tables: only the places of an array that fits can be listed.
+        self._require(fewest_drops, fewest_drops * self._channel_bytes, execution.budget)
+        self._require(
+            fewest_drops, self.table_bytes + fewest_drops * self.drop_bytes, execution.budget
+        )
+
+        spare = execution.budget.size - _BASE_BYTES - reserved
+        self.batch_size = fewest_drops
+        if not execution.batch_size:
+            fitting = math.floor((spare - self.table_bytes) / self.drop_bytes)
+            # A batch is computed one subcarrier at a time, but is read from its file whole.
+            entries = self.entries * math.ceil(self.num_subcarriers / _CHUNK_BATCHES)
+            fastest = math.ceil(BATCH_ENTRIES / entries)
+            self.batch_size = max(1, min(fitting, fastest, _CHUNK_SLOTS, most_drops))
+
         cores = 1 if execution.workers or execution.scheduler else dask.system.CPU_COUNT
-        spare = min(fitting, int(_THREAD_BYTES / self.drop_bytes)) // self.batch_size
-        self.threads = max(1, min(cores, spare, len(self.series)))
+        one_scheme = self.table_bytes + self.batch_size * self.drop_bytes
+        fitting = math.floor(min(spare, _THREAD_BYTES) / one_scheme)
+        self.threads = max(1, min(cores, fitting, len(self.series)))
+
+    def _require(self, num_drops: int, working_bytes: float, budget: Limit) -> None:
+        if (needed := _BASE_BYTES + working_bytes) <= budget.size:
+            return
+        cause = (
+            f"{num_drops} drop(s) of {self.num_users:,} users on "
+            f"{self.config.geometry.num_elements:,} elements need about "
+            f"{format_bytes(needed)} of memory, and {budget.source} {format_bytes(budget.size)}"
+        )
+        if working_bytes > 2 * num_drops * self._channel_bytes:
+            cause += "; much of it is for the parts' dictionaries, codebooks, combiners or rays"
+        raise ValueError(cause)
+
+    def __str__(self) -> str:
+        sizes = [
+            f"{self.trials:,} drops of {self.num_users} users on "
+            f"{self.config.geometry.num_elements:,} elements"
+        ]
+        if self.num_subcarriers > 1:
+            sizes.append(f"{self.num_subcarriers:,} subcarriers")
+        if cells := self.simulation.cells():
+            sizes.append(f"{len(cells)} cell(s)")
+        text = f"{', '.join(sizes)}, in batches of {self.batch_size}"
+        return f"{self.label}: {text}" if self.label else text
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Job:
-    """The drops that some schemes lack at a point."""
+    """Some drops of some schemes at a point, such as those that a folder lacks."""
 
     point: Point
     schemes: list[str]
@@ -183,54 +262,94 @@ class Job:
     def __len__(self) -> int:
         return sum(map(len, self.gaps))
 
+    def chunk_ranges(self) -> Iterator[range]:
+        """Yield the drops of each chunk."""
+        size = self.point.chunk_size
+        for gap in self.gaps:
+            for start in gap[::size]:
+                yield range(start, min(start + size, gap.stop))
+
 
 class Plan:
     """A study's points, checked with their files and sized.
+
+    Args:
+        skims: Whether to read only the shape of a large file.
+
+    Attributes:
+        run: A name for this run alone.
+        num_stages: How many are worth compiling.
+        most_compiled: How many the memory holds.
 
     Raises:
         ValueError: A point or file is wrong, or a limit is passed; the message has the estimate.
     """
 
-    def __init__(self, expanded: sweep.Sweep, execution: Execution) -> None:
-        self.sweep, self.execution, self.files = expanded, execution, drops.Files(execution.dry_run)
-        self.run, self.points = uuid.uuid4().hex, list[Point]()
-        grid = itertools.product(*expanded.axes.values())
-        for labels, config, names in zip(grid, expanded.points, expanded.series, strict=True):
-            inputs, sizes = drops.digests(config), self.files.measure(config)
-            trials, num_users, _ = sizes
-            if trials * num_users > MAX_SINRS:
-                raise ValueError(
-                    f"{trials:,} trials of {num_users:,} users are {trials * num_users:,} SINRs "
-                    f"a point; the limit is {MAX_SINRS:,}"
-                )
-            label = ", ".join(f"{k} = {x}" for k, x in zip(expanded.axes, labels, strict=True))
-            series = dict(zip(config.schemes, names, strict=True))
-            self.points.append(Point(label, config, series, *sizes, inputs))
+    def __init__(self, expanded: sweep.Sweep, execution: Execution, skims: bool = False) -> None:
+        self.sweep = expanded
+        self.execution = execution
+        self.files = drops.Files(skims)
+        self.run = uuid.uuid4().hex
+        labels = itertools.product(*expanded.axes.values())
+        self.points = list(map(self._point, labels, expanded.points, expanded.series))
 
-        stages = len({key for point in self.points for key in _stages(point).values()})
-        spare, self._batches = execution.budget()[0] - _BASE_BYTES, Counter[Hashable]()
+        spare = execution.budget.size - _BASE_BYTES
+        all_stages = {key for point in self.points for key in point.stage_keys.values()}
+        self._batches = Counter[Hashable]()
         for point in self.points:
-            point.fit(execution, reserved=min(_STAGE_BYTES * stages, spare / 2))
-            for key in _stages(point).values():
+            point.fit(execution, reserved=min(_STAGE_BYTES * len(all_stages), spare / 2))
+            for key in point.stage_keys.values():
                 self._batches[key] += point.num_batches
-        self.num_stages = sum(count >= WORTH_COMPILING for count in self._batches.values())
-        self._batch_bytes = max(x.threads * x.batch_size * x.drop_bytes for x in self.points)
-        self.most_compiled = (spare - self._batch_bytes) // _STAGE_BYTES
+        self._working_bytes = max(point.working_bytes for point in self.points)
+        self.num_stages = len([n for n in self._batches.values() if n >= WORTH_COMPILING])
+        self.most_compiled = (spare - self._working_bytes) // _STAGE_BYTES
+        self._warn_of_memory()
+
+    def _point(self, labels: tuple[Any, ...], config: Study, series: list[str]) -> Point:
+        inputs = drops.digests(config)
+        trials, num_users, num_subcarriers = self.files.measure(config)
+        if trials * num_users > MAX_SINRS:
+            raise ValueError(
+                f"{trials:,} trials of {num_users:,} users are {trials * num_users:,} SINRs "
+                f"a point; the limit is {MAX_SINRS:,}"
+            )
+        label = ", ".join(f"{key} = {x}" for key, x in zip(self.sweep.axes, labels, strict=True))
+        by_scheme = dict(zip(config.schemes, series, strict=True))
+        return Point(label, config, by_scheme, trials, num_users, num_subcarriers, inputs)
+
+    def _warn_of_memory(self) -> None:
         if self.num_stages > min(_MANY_STAGES, self.most_compiled):
             warn(
                 f"on TensorFlow this sweep compiles {self.num_stages:,} stages, which take seconds "
                 f"each and about {format_bytes(_STAGE_BYTES * self.num_stages)} in all; the memory "
                 f"holds {self.most_compiled:,.0f}, and any others run uncompiled"
             )
+        available = self.execution.available
+        if available and self.memory > available.size:
+            warn(
+                f"with this --memory the study needs about {format_bytes(self.memory)}, but "
+                f"{available.source} {format_bytes(available.size)}"
+            )
 
     @property
     def memory(self) -> float:
         """An upper estimate of the bytes that a process needs."""
         compiled = min(self.num_stages, self.most_compiled)
-        return _BASE_BYTES + self._batch_bytes + _STAGE_BYTES * compiled
+        return _BASE_BYTES + self._working_bytes + _STAGE_BYTES * compiled
+
+    @property
+    def lacks_digests(self) -> bool:
+        """Whether a file has no digest yet, so that its stored results cannot be told."""
+        is_in_identity = f"sha256:{digests.UNREAD}" in str(self.sweep.identity)
+        return is_in_identity or any(digests.UNREAD in point.inputs for point in self.points)
+
+    @property
+    def is_skimmed(self) -> bool:
+        """Whether a large file has been left unread."""
+        return self.files.skimmed or self.lacks_digests
 
     def chunk(self, point: Point, schemes: list[str], numbers: range, trial: bool = False) -> Chunk:
-        """Return some drops of some schemes. A `trial` is not worth compiling."""
+        """Return some drops of some schemes. A `trial` only checks the code, and is kept short."""
         from xlsim.core import ops
 
         given = self.files.read(point.config, numbers)
@@ -239,70 +358,61 @@ class Plan:
         config = copy.copy(point.config)
         config.schemes = {name: config.schemes[name] for name in schemes}
         config.document = Document(config.document.name)  # it holds the other schemes' objects
-        is_serial = any(x.is_own for x in config.parts(*config.schemes.values()))
-        threads = 1 if is_serial or trial or ops.BACKEND != "tensorflow" else point.threads
-        batch_size = min(point.batch_size, len(numbers)) if trial else point.batch_size
-        is_short = trial or (ops.BACKEND == "torch" and self._batches.total() < _WORTH_ON_TORCH)
-        limits = {
+
+        is_on_torch = ops.BACKEND == "torch"
+        is_short = trial or (is_on_torch and self._batches.total() < _WORTH_ON_TORCH)
+        most_compiled = {
             name: 0 if is_short or self._batches[key] < WORTH_COMPILING else self.most_compiled
-            for name, key in _stages(point).items()
+            for name, key in point.stage_keys.items()
         }
         return Chunk(
-            point.label, config, numbers, given, batch_size, threads, self.run, limits, trial
+            label=point.label,
+            simulation=simulation_of(config),
+            drops=numbers,
+            given=given,
+            batch_size=min(point.batch_size, len(numbers)) if trial else point.batch_size,
+            threads=1 if trial or is_on_torch else point.threads,
+            stages=Stages(self.run, trial, most_compiled),
         )
 
     def describe(self, jobs: list[Job]) -> Iterator[str]:
         """Yield the lines of a dry run."""
         yield f"{len(self.points):,} point(s) x {len(self.points[0].series)} scheme(s)"
-        for point in self.points[:_SHOWN_POINTS]:
-            yield (
-                f"  {point.label and f'{point.label}: '}{point.trials:,} drops of "
-                f"{point.num_users} users on {point.config.geometry.num_elements:,} elements, "
-                + f"{point.num_subcarriers:,} subcarriers, " * (point.num_subcarriers > 1)
-                + f"{len(point.config.arrays)} cell(s), " * point.config.is_system
-                + f"in batches of {point.batch_size}"
-            )
+        yield from (f"  {point}" for point in self.points[:_SHOWN_POINTS])
         if len(self.points) > _SHOWN_POINTS:
             yield f"  and {len(self.points) - _SHOWN_POINTS:,} more"
-        schemes = len({name for job in jobs for name in job.schemes})
+        schemes = {name for job in jobs for name in job.schemes}
         total = sum(point.trials for point in self.points)
-        yield f"to run: {sum(map(len, jobs)):,} of {total:,} drops, for {schemes} scheme(s)"
-        each = " for each worker" if self.execution.workers else ""
-        yield f"memory: about {format_bytes(self.memory)}{each}"
-        yield f"disk:   about {format_bytes(_disk(jobs))}"
-        seconds = sum(len(job) * job.point.seconds(job.schemes) for job in jobs)
-        seconds += _START_SECONDS + _COMPILE_SECONDS * self.num_stages * bool(jobs)
+        yield f"to run: {sum(map(len, jobs)):,} of {total:,} drops, for {len(schemes)} scheme(s)"
+        for_whom = " for each worker" if self.execution.workers else ""
+        yield f"memory: about {format_bytes(self.memory)}{for_whom}"
+        yield f"disk:   about {format_bytes(_disk_bytes(jobs))}"
+        seconds = _START_SECONDS + sum(len(job) * job.point.seconds(job.schemes) for job in jobs)
+        if jobs:
+            seconds += _COMPILE_SECONDS * self.num_stages
         yield f"time:   roughly {_duration(seconds)} on two cores"
 
 
 def num_scatterers(config: Scenario) -> int:
     """Return how many paths a config's channel has beside the direct one."""
-    found = config.channel.get("scatterers")
-    is_spec = isinstance(found, Spec)
-    return found.get("num_scatterers") if is_spec else getattr(found, "num_scatterers", 0)
+    scatterers = config.channel.get("scatterers")
+    if isinstance(scatterers, Spec):
+        return scatterers.get("num_scatterers")
+    return getattr(scatterers, "num_scatterers", 0)
 
 
 def check_disk(jobs: list[Job], folder: Path) -> None:
     """Raise ValueError if the missing drops do not fit where the folder is."""
     place = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    if (needed := _disk(jobs)) > (free := shutil.disk_usage(place).free):
+    if (needed := _disk_bytes(jobs)) > (free := shutil.disk_usage(place).free):
         raise ValueError(
             f"the results need about {format_bytes(needed)}, and {place} has "
             f"{format_bytes(free)} free; make room, or lower the trials"
         )
 
 
-def _disk(jobs: list[Job]) -> float:
+def _disk_bytes(jobs: list[Job]) -> float:
     return sum(len(job) * job.point.stored_bytes(job.schemes) for job in jobs)
-
-
-def _stages(point: Point) -> dict[str | None, Hashable]:
-    """Return a key for the stage of each scheme, and under None for that of the channel."""
-    stages = {None: channel_parts(point.config)} | {
-        name: scheme.parts for name, scheme in point.config.schemes.items()
-    }
-    sizes = point.num_users, point.entries
-    return {name: (*sizes, *(part.key for part in parts)) for name, parts in stages.items()}
 
 
 def _duration(seconds: float) -> str:

@@ -5,12 +5,16 @@ import gc
 import importlib
 import logging
 import os
+import re
 import sys
 import tempfile
+import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
+
+from xlsim.core.checks import XlsimWarning
 
 # For a process that is ours alone, since TensorFlow reads these once and for good. With XLA's older
 # CPU code generator the schemes compile in about half the time; a version without it ignores this.
@@ -20,6 +24,8 @@ OWN_PROCESS = {
     "TF_FORCE_GPU_ALLOW_GROWTH": "true",  # or the first process takes all of a GPU's memory
 }
 
+_import_lock = threading.Lock()
+
 
 def own_process() -> None:
     """Set up a command's or a worker's process, where the user has not."""
@@ -28,12 +34,18 @@ def own_process() -> None:
     atexit.register(gc.freeze)  # or Python takes a second to search the back end for garbage
 
 
+def in_notebook() -> bool:
+    """Return whether this process is a Jupyter kernel."""
+    return "IPython" in sys.modules and hasattr(sys.modules["IPython"].get_ipython(), "kernel")
+
+
 def load_backend(module: str = "xlsim.core.ops") -> None:
     """Import a module that loads the back end, quietly unless TF_CPP_MIN_LOG_LEVEL is 0."""
     is_verbose = os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "0"
-    if module not in sys.modules:
-        with nullcontext() if is_verbose else _held_stderr(), _no_collection():
-            importlib.import_module(module)
+    with _import_lock:
+        if module not in sys.modules:
+            with nullcontext() if is_verbose else _held_stderr(), _no_collection():
+                importlib.import_module(module)
     if not is_verbose:  # it takes the stages of five schemes for one that is traced five times
         logging.getLogger("tensorflow").addFilter(_is_not_of_retracing)
 
@@ -48,31 +60,82 @@ def borrowed(*folders: Path) -> Iterator[None]:
 
     Such modules are forgotten at the end, so that the next run meets any edit to them.
     """
-    environment, known, writes = dict(os.environ), set(sys.modules), sys.dont_write_bytecode
+    environment = dict(os.environ)
+    modules = set(sys.modules)
+    wrote_no_bytecode = sys.dont_write_bytecode
     places = {str(folder.absolute()) for folder in folders}
-    added = sorted(places - set(sys.path), key=str(Path.cwd()).__eq__)
+    added = sorted(places - set(sys.path), key=lambda place: place == str(Path.cwd()))  # cwd last
     sys.path += added
     sys.dont_write_bytecode = True  # a cached module hides an edit within the same second
     importlib.invalidate_caches()
     try:
         yield
     finally:
-        sys.dont_write_bytecode = writes
+        sys.dont_write_bytecode = wrote_no_bytecode
         sys.path[:] = [place for place in sys.path if place not in added]
-        for name in set(sys.modules) - known:
-            file, top = (
-                getattr(sys.modules[name], "__dict__", {}).get("__file__"),
-                name.split(".")[0],
-            )
-            starts = tuple(
-                f"{Path(place, top)}{end}" for place in places for end in (os.sep, ".py")
-            )
-            if file and top != "xlsim" and top not in known and file.startswith(starts):
-                del sys.modules[name]
+        _forget_modules(places, but=modules)
         logging.getLogger("tensorflow").removeFilter(_is_not_of_retracing)
         for name in os.environ.keys() - environment.keys():
             del os.environ[name]
         os.environ.update(environment)
+
+
+def _forget_modules(folders: set[str], but: set[str]) -> None:
+    """Forget the modules and packages that lie directly in some folders."""
+    for name in set(sys.modules) - but:
+        top = name.partition(".")[0]
+        file = getattr(sys.modules[name], "__dict__", {}).get("__file__")
+        if file and top != "xlsim" and top not in but:
+            stems = [Path(folder, top) for folder in folders]
+            if any(file == f"{stem}.py" or Path(file).is_relative_to(stem) for stem in stems):
+                del sys.modules[name]
+
+
+class _Recorder:
+    """Records the process's warnings for as long as any thread asks for them.
+
+    Python's `catch_warnings` changes the whole process, so a worker's threads must share one.
+    """
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.listeners = 0
+        self.stack = ExitStack()
+        self.caught: list[warnings.WarningMessage] = []
+
+    @contextmanager
+    def listening(self) -> Iterator[list[Warning]]:
+        """Yield a list that holds the warnings of the block once that has ended."""
+        with self.lock:
+            if not self.listeners:
+                self.caught = self.stack.enter_context(warnings.catch_warnings(record=True))
+                warnings.simplefilter("always", XlsimWarning)
+            self.listeners += 1
+        found: list[Warning] = []
+        try:
+            yield found
+        finally:
+            with self.lock:
+                while self.caught:
+                    found.append(self.caught.pop(0).message)  # type: ignore[arg-type]
+                found[:] = {(str(x), *vars(x)): x for x in found}.values()  # no repeats
+                self.listeners -= 1
+                if not self.listeners:
+                    self.stack.close()
+
+
+collected_warnings = _Recorder().listening
+
+
+def warn_once(found: Iterable[Warning], given: set[str]) -> None:
+    """Give warnings, but none that differs only in its numbers from one already `given`."""
+    for warning in found:
+        without_numbers = re.sub(r"\b\d[\d.,e+-]*", "#", str(warning))
+        # A worker that is a thread of this process may record it, and hand it back unseen.
+        if without_numbers not in given or hasattr(warning, "was_handed_back"):
+            given.add(without_numbers)
+            vars(warning)["was_handed_back"] = True
+            warnings.warn(warning, stacklevel=3)
 
 
 @contextmanager

@@ -1,0 +1,165 @@
+"""The simulation of a study that has sites or slots: each scheme is a `Network` over slots."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+import xlsim
+from xlsim.geometry.base import AntennaArray
+from xlsim.study.catalogue import Spec
+from xlsim.study.config.scheme import Scheme
+from xlsim.study.run.simulation import Arrays, Batch, Simulation, Task
+from xlsim.study.run.stages import Stages
+
+_SITE_SEED_STRIDE = 2**40  # between the seeds of two sites' channels
+_SLOT_SECONDS = 2e-4  # rough costs of a cell's slot on two cores
+_SLOT_SECONDS_PER_ENTRY = 3e-9
+
+
+class NetworkSimulation(Simulation):
+    """Cells that interfere, over one slot or many."""
+
+    most_drops_in_batch = 1  # rounding may turn a choice, and must not depend on the batch
+    most_drops_checked = 2
+    compiles_itself = True
+    copies_parts = True
+
+    def tasks(self, batch: Batch, stages: Stages) -> dict[str, Task]:
+        schemes = self.config.schemes
+        shared: dict[str, Any] = {"first_drop": batch.first_drop}
+        if len(schemes) > 1:
+            network = self._network(next(iter(schemes.values())), stages)
+            drop = network.attach(batch.positions, None, batch.first_drop)
+            shared |= {"h": drop.channels(), "cells": drop.cell}
+        run = functools.partial(self._run, batch.positions, shared, stages)
+        return {name: Task(functools.partial(run, x), False) for name, x in schemes.items()}
+
+    def _run(
+        self, positions: Any, shared: dict[str, Any], stages: Stages, scheme: Scheme
+    ) -> Arrays:
+        from xlsim.core.traits import traits_of
+        from xlsim.study.fingerprint import state_of
+
+        network = self._network(scheme, stages)
+        may_remember = [
+            part
+            for cell in network.downlinks
+            for part in _parts_but_the_channel(cell)
+            if not traits_of(part).rows_independent
+        ]
+        before = state_of(may_remember)
+        results = xlsim.simulate_slots(
+            network,
+            positions,
+            self._slots(scheme, stages.is_trial),
+            bandwidth=self.config.bandwidth,
+            adaptation=self.adaptation(stages),
+            **shared,
+        )
+        # Each drop starts from the parts as they were given, whatever ran before it. But a
+        # generator that started again would give every drop the same random numbers.
+        after = state_of(may_remember)
+        if (after.own != before.own or after.unseen) and not after.holds_generator:
+            stages.forget(self.shared_parts + scheme.parts, self._context(scheme, stages))
+        return results
+
+    def _slots(self, scheme: Scheme, is_trial: bool) -> Any:
+        config = self.config
+        slots = config.slots.build() if config.slots else xlsim.Slots(1, seed=config.seed)
+        if is_trial:
+            slots = slots.changed(num_slots=1, warm_up=0)
+        return slots if scheme.selector else slots.changed(fairness=None)
+
+    def _context(self, scheme: Scheme, stages: Stages) -> Any:
+        config = self.config
+        powers = config.tx_power, config.noise
+        return "network", *config.arrays, str(config.wrap), powers, scheme.grouping, stages.run
+
+    def _network(self, scheme: Scheme, stages: Stages) -> Any:
+        config = self.config
+        if scheme.grouping == "clusters":
+            raise ValueError("with sites or slots there are no clusters; use greedy or adaptive")
+
+        def cell(array: AntennaArray, channel: Any) -> Any:
+            return config.downlink(
+                scheme, make=lambda part: channel if part is config.channel else _at(array, part)
+            )
+
+        def make() -> Any:
+            context = "channels", *config.arrays, stages.run
+            channels = stages.get(config.channel.with_inner, context, self._channels)
+            return xlsim.Network(list(map(cell, config.arrays, channels)), config.wrap)
+
+        return stages.get(self.shared_parts + scheme.parts, self._context(scheme, stages), make)
+
+    def _channels(self) -> list[Any]:
+        """Make each cell's channel. The sectors of a site share their seed."""
+        arrays = self.config.arrays
+        sites = list(dict.fromkeys(array.position for array in arrays))
+        return [
+            _at(array, self.config.channel, _SITE_SEED_STRIDE * sites.index(array.position))
+            for array in arrays
+        ]
+
+    def models(self) -> list[Any]:
+        return [xlsim.Downlink, xlsim.Network, xlsim.simulate_slots]
+
+    def of_a_trial(self, arrays: Arrays) -> Arrays:
+        if not self.config.slots:
+            return arrays
+        # Later slots follow every choice that rounding has turned.
+        first_slot = {"sinr": arrays["first_sinr"], "flagged": np.zeros_like(arrays["flagged"])}
+        return first_slot | {"positions": arrays["positions"]}
+
+    def editions(self) -> dict[str, str]:
+        return {"slots": f"xlsim {xlsim.__version__}"} if self.config.slots else {}
+
+    def cells(self) -> list[list[float]]:
+        return [[*array.position, array.orientation[0]] for array in self.config.arrays]
+
+    def _setting(self, name: str, without_slots: Any) -> Any:
+        return self.config.slots.get(name) if self.config.slots else without_slots
+
+    @property
+    def cell_slots(self) -> int:
+        return len(self.config.arrays) * (
+            self._setting("warm_up", 0) + self._setting("num_slots", 1)
+        )
+
+    def more_channel_copies(self, num_estimators: int) -> int:
+        past_channels = self._setting("knowledge_age", 0) + 2 if self._setting("speed", 0) else 0
+        return len(self.config.arrays) * (5 + 12 * num_estimators + past_channels)
+
+    def bytes_per_user(self) -> float:
+        size = 8.0 * (14 if self.config.throughput else 10)
+        if traffic := self._setting("traffic", None):
+            rate = (
+                traffic.get("arrival_rate") if isinstance(traffic, Spec) else traffic.arrival_rate
+            )
+            files = rate * self._setting("duration", 0) * self._setting("num_slots", 1)
+            # `file_delay` has room for seven standard deviations above the mean count.
+            size += 8 * (4 + files + 7 * math.sqrt(files) + 9)
+        return size
+
+    def seconds(self, one_cell: float, entries: int, num_schemes: int) -> float:
+        one_slot = _SLOT_SECONDS + _SLOT_SECONDS_PER_ENTRY * entries
+        return len(self.config.arrays) * one_cell + num_schemes * self.cell_slots * one_slot
+
+
+def _at(array: AntennaArray, part: Spec, seed_offset: int = 0) -> Any:
+    """Make a part for one cell. The user's objects are copied, with their state."""
+    from xlsim.core.copying import copy_part
+
+    supplied = part.supplied | {"array": array}
+    if seed_offset:
+        supplied["seed"] += seed_offset
+    copy = functools.partial(copy_part, array=array, seed_offset=seed_offset)
+    return dataclasses.replace(part, supplied=supplied).build(copy)
+
+
+def _parts_but_the_channel(cell: Any) -> list[Any]:
+    parts = [cell.precoder, cell.scheduler, cell.selector, cell.power, *(cell.estimator or ())]
+    return [part for part in parts if part is not None]

@@ -22,11 +22,6 @@ _COMMON_ARGUMENTS = ("name", "trainable", "precision")
 _is_fitting = ContextVar("is_fitting", default=False)
 
 
-def is_built_in(cls: type) -> bool:
-    """Whether a class comes with xlsim."""
-    return cls.__module__.startswith("xlsim.")
-
-
 def saveable(cls: type) -> Any:
     """Let Keras find a class when it loads a model.
 

@@ -86,6 +86,20 @@ def test_a_hexagonal_grid_gets_the_classical_reuse_distance(rings, reuse):
     assert distances[is_pair].min() == pytest.approx(200 * reuse**0.5)
 
 
+@pytest.mark.parametrize("reuse", [4, 5, 7])
+def test_any_reuse_from_three_on_keeps_the_sectors_of_a_wrapped_grid_apart(reuse):
+    arrays, wrap = grid(2)
+    colour = colours(Attachment(None, arrays, wrap), reuse)
+    turns = np.exp(1j * np.radians([x.orientation[0] for x in arrays]))
+    centres = np.array([complex(*x.position[:2]) for x in arrays]) + 200 / 3 * turns
+    shifts = np.array([0, *(complex(*x[:2]) for x in wrap)])
+    distances = abs(centres[:, None, None] - centres[:, None] + shifts).min(-1)
+    is_neighbour = np.isclose(distances, 200 / 3**0.5)
+    assert (is_neighbour.sum(1) == 6).all()
+    assert not (is_neighbour & (colour[:, None] == colour)).any()
+    assert np.bincount(colour, minlength=reuse).min() > 0.7 * 57 / reuse
+
+
 @pytest.mark.parametrize(
     ("length", "reuse", "cells", "message"),
     [

@@ -74,7 +74,7 @@ def _widest_colouring(
     is_neighbour: np.ndarray, distances: np.ndarray, count: int
 ) -> np.ndarray | None:
     """The colouring that keeps cells of one colour farthest apart, by bisecting that distance."""
-    best = _colouring(is_neighbour, distances, count)
+    best = _any_colouring(is_neighbour, distances, count)
     limits = np.unique(distances[np.isfinite(distances)])
     low, high = 0, len(limits)
     while best is not None and low < high:
@@ -85,6 +85,28 @@ def _widest_colouring(
         else:
             best, low = found, middle + 1
     return best
+
+
+def _any_colouring(must_differ: np.ndarray, distances: np.ndarray, count: int) -> np.ndarray | None:
+    """As ``_colouring``. If that gives up, it starts from one with fewer colours."""
+    for fewer in range(count, 1, -1):
+        colour = _colouring(must_differ, distances, fewer)
+        if colour is not None:
+            return colour if fewer == count else _evened_out(colour, must_differ, count)
+    return None
+
+
+def _evened_out(colour: np.ndarray, must_differ: np.ndarray, count: int) -> np.ndarray:
+    """Move cells from common colours to rare ones, for as long as any may move."""
+    colour = colour.copy()
+    while True:
+        sizes = np.bincount(colour, minlength=count)
+        is_barred = np.stack([must_differ[:, colour == x].any(axis=1) for x in range(count)], 1)
+        surplus = np.where(is_barred, 0, sizes[colour, None] - sizes)  # [C, colours]
+        if surplus.max() < 2:
+            return colour
+        cell, rarer = np.unravel_index(surplus.argmax(), surplus.shape)
+        colour[cell] = rarer
 
 
 def _colouring(must_differ: np.ndarray, distances: np.ndarray, count: int) -> np.ndarray | None:

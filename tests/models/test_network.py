@@ -7,8 +7,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import xlsim
+from tests.relations.combinations import drawn
 from tests.support import DOUBLE, downlink, drops, values
 from xlsim.core.checks import XlsimWarning
+from xlsim.models.cells import group_cells
 
 ARRAY = xlsim.URA(8, 6, 3.5e9, position=(0, 0, 10), orientation=(20, 8, 0))
 GRID = xlsim.HexagonalSites(site_distance=60)
@@ -119,3 +121,52 @@ def test_cells_that_cannot_be_meant_are_named():
     ]
     with pytest.warns(XlsimWarning, match="two sites have one seed"):
         xlsim.Network([xlsim.Downlink(x, xlsim.ZF()) for x in channels])
+
+
+def test_users_join_by_mean_power_whatever_the_fading():
+    def network(**fading):
+        channels = [xlsim.NearFieldChannel(x, True, "38.901", **fading) for x in arrays]
+        return xlsim.Network([xlsim.Downlink(x, xlsim.MRT(), noise_power=NOISE) for x in channels])
+
+    arrays = xlsim.HexagonalSites(0).arrays(ARRAY)
+    positions = users(30, arrays, batch_size=4)
+    faded = network(scatterers=xlsim.Scatterers(1, rician_factor_db=-10))
+    assert_array_equal(values(faded(positions)["cell"]), values(network()(positions)["cell"]))
+
+
+def test_sectors_with_seeds_of_their_own_are_named():
+    class Rayleigh(xlsim.Channel):
+        def propagate(self, positions, draws):
+            return draws.complex_normal("fading", (positions.shape[1], self.array.num_elements))
+
+    channels = [Rayleigh(x) for x in GRID.arrays(ARRAY)[:2]]
+    channels[1].seed = 2
+    with pytest.warns(XlsimWarning, match="two sectors of one site have different seeds"):
+        xlsim.Network([xlsim.Downlink(x, xlsim.ZF()) for x in channels])
+
+
+def test_cells_are_one_batch_only_if_their_parts_say_so_and_are_tuned_alike():
+    class Tilted(xlsim.Precoder):
+        def __init__(self, **kwargs):
+            super().__init__(**kwargs)
+            self.gains = {"first": 1.0}
+
+        def precode(self, h):
+            return values(h).conj().mT
+
+    class Declared(Tilted):
+        traits = xlsim.Traits(rows_independent=True, pose_independent=True)
+
+    def groups(make):
+        return [x.numbers for x in group_cells([make(x) for x in GRID.arrays(ARRAY)[:3]])]
+
+    def tuned(array):
+        precoder = Declared(**DOUBLE)
+        precoder.gains["first"] = float(array.orientation[0] > 100)
+        return cell(array, precoder)
+
+    assert groups(lambda x: cell(x, Tilted(**DOUBLE))) == [[0], [1], [2]]
+    assert groups(lambda x: cell(x, Declared(**DOUBLE))) == [[0, 1, 2]]
+    assert groups(tuned) == [[0], [1, 2]]
+    for combination in drawn(9, seed=0):
+        assert groups(combination.downlink) == [[0, 1, 2]], combination

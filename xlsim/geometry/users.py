@@ -84,7 +84,8 @@ class ClusteredUsers(Users):
         position = centre + r (cos(el) cos(az), cos(el) sin(az), sin(el))
 
     The range r and the azimuth are uniform. The elevation is Gaussian about that of the user's
-    cluster. Angles are in degrees.
+    cluster. One who would pass the zenith or the nadir is mirrored in the upright plane across the
+    bearing, so that its azimuth stays within the spread. Angles are in degrees.
 
     Args:
         num_users: Users in a drop.
@@ -143,8 +144,11 @@ class ClusteredUsers(Users):
     def place(self, draws: Draws) -> tuple[Tensor, np.ndarray]:
         labels = cluster_labels(self.num_users, self.num_clusters)
         ranges = draws.uniform("user range", (self.num_users,), self.distance, 2 * self.distance)
-        from_centre = to_cartesian(ranges, self._azimuths(draws), self._elevations(draws, labels))
-        return from_centre + ops.convert(self.centre), labels
+        azimuths, elevations = self._azimuths(draws), self._elevations(draws, labels)
+        # Past the zenith a user would face away from the bearing, so it is mirrored to the front.
+        mirrored = math.pi + 2 * math.radians(self.bearing) - azimuths
+        azimuths = ops.where(ops.cos(elevations) < 0, mirrored, azimuths)
+        return to_cartesian(ranges, azimuths, elevations) + ops.convert(self.centre), labels
 
     def _azimuths(self, draws: Draws) -> Tensor:
         """[B, U] or [U], in radians."""

@@ -72,3 +72,9 @@ def test_the_sweeps_are_the_published_ones(figure, key):
     study = schema.load(schema.Study, CONFIGS / "stated" / f"{figure}.yaml")
     published = _paper.published(figure)[key].unique()
     assert study.sweep[f"users.{key}"] == pytest.approx(published, rel=1e-5)
+
+
+@pytest.mark.filterwarnings("error::xlsim.core.checks.XlsimWarning")
+def test_the_widest_spread_puts_no_user_behind_the_panel():
+    users = xlsim.ClusteredUsers(cluster_spread=10**1.5, bearing=90)
+    xlsim.NearFieldChannel(xlsim.URA(2, 2, orientation=(90, 0, 0)))(users(20)[0])

@@ -1,17 +1,10 @@
 """The paper's median SINR against the spread within a cluster."""
 
-import warnings
 from pathlib import Path
 
-from xlsim.study.figures import Request, _paper
+from xlsim.study.figures import _paper
 
-
-def run(request: Request) -> None:
-    # At the paper's widest spreads a few elevations pass the zenith, and that is meant.
-    with warnings.catch_warnings():
-        if not request.settings:
-            warnings.filterwarnings("ignore", "some users are behind the panel")
-        _paper.run(request)
+run = _paper.run
 
 
 def plot(folder: Path) -> None:

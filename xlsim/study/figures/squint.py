@@ -96,17 +96,26 @@ def _simulate(config: SquintConfig) -> Iterator[dict[tuple[str, int], _BandScore
         for name, scheme in config.schemes.items()
         for size in sorted({*config.subband_sizes, count})
     }
+    time_shares = {name: _time_share(config, scheme) for name, scheme in config.schemes.items()}
     for _ in range(config.trials):
         h = generate(1)
         scores = {}
         for (name, size), block in blocks.items():
             groups = model.clusters if config.schemes[name].grouping == "clusters" else None
             effective = block(h, positions=model.positions, groups=groups)
-            scores[name, size] = _score(effective, config.noise)
+            scores[name, size] = _score(effective, config.noise, time_shares[name])
         yield scores
 
 
-def _score(effective: Any, noise_power: float) -> _BandScore:
+def _time_share(config: SquintConfig, scheme: Any) -> float:
+    """Return the share of the time that a scheme's pilots leave for data."""
+    if not (config.estimate or scheme.estimators):
+        return 1.0
+    positions, _ = config.users.build()(1)
+    return float(xlsim.to_numpy(config.downlink(scheme)(positions)["time_share"]).max())
+
+
+def _score(effective: Any, noise_power: float, time_share: float) -> _BandScore:
     """Score one drop's effective channel, as `PrecodedChannel` gives it, with the powers in it."""
     from xlsim.chain.score import score_alone
     from xlsim.core import ops
@@ -121,7 +130,7 @@ def _score(effective: Any, noise_power: float) -> _BandScore:
         power=ones,
         groups=ops.full((num_subcarriers, num_users), 0, "int32"),
         noise_power=ops.full((num_subcarriers, 1), noise_power, "float64"),
-        time_share=ones,
+        time_share=time_share * ones,
     )
     has_beam = coupling.any(axis=1)
     sinr = np.where(has_beam, xlsim.to_numpy(out["sinr"]), np.nan)

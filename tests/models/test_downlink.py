@@ -107,3 +107,20 @@ def test_a_link_budget_in_watts():
     loss_db = 20 * np.log10(15e3) + 20 * np.log10(2e9) - 147.55
     expected = 23 + db(192) - loss_db - (-173.98 + db(20e6) + 9)
     assert db(model([[[15e3, 0, 0]]])["sinr"])[0, 0] == pytest.approx(expected, abs=0.02)
+
+
+def test_a_random_part_within_a_precoder_goes_by_the_number_of_the_drop():
+    class Blurred(xlsim.Precoder):
+        def __init__(self, **kwargs):
+            super().__init__(**kwargs)
+            self.error, self.zf = xlsim.EstimationError(-10), xlsim.ZF()
+
+        def precode(self, h):
+            return self.zf(self.error(h).h)
+
+    channel, (positions, _) = xlsim.NearFieldChannel(xlsim.URA(8, 4)), drops(2)
+    own = xlsim.Downlink(channel, Blurred())
+    plain = xlsim.Downlink(channel, xlsim.ZF(), estimator=xlsim.EstimationError(-10))
+    for numbered in ({"first_drop": 9}, {}, {}):
+        found, expected = (values(x(positions, **numbered)["sinr"]) for x in (own, plain))
+        np.testing.assert_allclose(found, expected, rtol=1e-3)

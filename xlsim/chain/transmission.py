@@ -1,13 +1,16 @@
 """Run the chain for one base station: from what it believes to what its users receive."""
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 from xlsim.chain import assign, score
 from xlsim.chain.couple import couple
 from xlsim.chain.design import design
 from xlsim.chain.scheme import Budget, SchemeParts
-from xlsim.core import nullspace, ops, tensors
+from xlsim.core import nesting, nullspace, ops, tensors
 from xlsim.core.ops import Tensor
+from xlsim.core.randomness import Draws, DropCounter, Key
+from xlsim.core.weights import inside
 from xlsim.estimation.base import Report
 from xlsim.precoding.beams import Beams
 from xlsim.precoding.context import SubbandRows
@@ -137,9 +140,10 @@ def _serve(
 ) -> Transmission:
     """Serve all users of ``h``. Those that are not ``served`` only fill the shape."""
     schedule = assign.schedule(scheme, belief, groups, served, key)
-    plan = design(
-        scheme, belief, schedule, budget, groups=groups, powers=powers, served=served, band=band
-    )
+    with _numbered_drops(scheme, h, key):
+        plan = design(
+            scheme, belief, schedule, budget, groups=groups, powers=powers, served=served, band=band
+        )
     if plan.believed is not None and belief.h is h:
         coupling = plan.believed
     else:
@@ -154,6 +158,17 @@ def _serve(
         valid=plan.valid & coupling.valid,
         known=belief,
     )
+
+
+def _numbered_drops(scheme: SchemeParts, h: Tensor, key: Any) -> AbstractContextManager[None]:
+    """A scope in which random parts within a precoder or a power rule learn of the ``key``."""
+    parts = [part for part in (scheme.precoder, scheme.power_rule) if part is not None]
+    counters = [x for part in parts for x in inside(part) if isinstance(x, DropCounter)]
+    if not counters:
+        return nullcontext()
+    key = key if isinstance(key, Key) else Key(key)
+    drops = counters[0].call(ops.shape(h)[0], key.drop)
+    return nesting.offer(h, {"draws": Draws(0, key._replace(drop=drops))})
 
 
 def _to_all_users(sent: Transmission, chosen: Subset) -> Transmission:

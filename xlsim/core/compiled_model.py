@@ -55,7 +55,7 @@ class CompiledModel:
         model = self._model
         self._layers = [model, *inside(model)]
         self._settings, self._objects = settings([model]), self._held_objects()
-        self._function = getattr(model, "compiled_in_parts", lambda: None)()
+        self._function: Any = getattr(model, "compiled_in_parts", lambda: None)()
         if self._function is not None:
             return
         if traits_of(model).compilable or not ops.COMPILING_TRACES:

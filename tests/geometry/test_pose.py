@@ -88,3 +88,8 @@ def test_a_saved_model_keeps_pose_and_polarization(tmp_path):
     loaded = xlsim.load_model(tmp_path / "model.keras")
     assert loaded.channel.array == array
     assert_allclose(db(loaded(SITE)["sinr"]), db(model(SITE)["sinr"]))
+
+
+def test_a_unit_at_the_end_of_a_position_is_not_taken_for_the_last_alone():
+    with pytest.raises(ValueError, match="give every value its unit"):
+        xlsim.URA(position=(1, 2, "3 km"))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 
-from xlsim.core import checks
+from xlsim.core import checks, quantities
 from xlsim.core.constructors import Settings
 from xlsim.core.settings import Choice, Number, Setting, Stated
 from xlsim.core.units import SPEED_OF_LIGHT
@@ -30,6 +30,7 @@ class Triple(Setting):
         values = value if isinstance(value, list | tuple) else np.squeeze(value).tolist()
         if not isinstance(values, list | tuple) or len(values) != 3:
             raise ValueError(f"{name} must be three numbers, [{self.meaning}], got {value!r:.80}")
+        quantities.check_units_of_list(name, values)
         # Stated keeps a single number from warning. The three are judged together.
         numbers = [self.each.check(name, Stated(x) if isinstance(x, float) else x) for x in values]
         if self.each.unit == "deg" and _look_like_radians(values, numbers):

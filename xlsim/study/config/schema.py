@@ -336,10 +336,10 @@ class Study(Scenario):
         return data
 
 
-Config = TypeVar("Config", bound=Scenario)
+AnyConfig = TypeVar("AnyConfig", bound=Scenario)
 
 
-def read(kind: type[Config], document: Document) -> Config:
+def read(kind: type[AnyConfig], document: Document) -> AnyConfig:
     """Check a document as a `kind` of config, at the first point of any sweep.
 
     Raises:
@@ -376,11 +376,11 @@ def as_study(config: Scenario, sweep: dict[str, list[Any]], **more: Any) -> Stud
 
 
 def load(
-    kind: type[Config],
+    kind: type[AnyConfig],
     source: Path | Mapping[str, Any],
     settings: Iterable[str] = (),
     trials: int | None = None,
-) -> Config:
+) -> AnyConfig:
     """Read a YAML file or a mapping as a `kind` of config, after `--set` and `--trials`."""
     if isinstance(source, Mapping):
         document = Document("config", changes.copied(source), folder=Path.cwd())

@@ -47,7 +47,7 @@ class Request:
     trials: int | None = None
     execution: Execution = field(default_factory=Execution)
 
-    def load(self, kind: type[schema.Config]) -> schema.Config:
+    def load(self, kind: type[schema.AnyConfig]) -> schema.AnyConfig:
         """Return the figure's config as a `kind`, after `--set` and `--trials`."""
         path = CONFIGS / self.setup / f"{self.name}.yaml"
         if not path.is_file():

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from xlsim.study.config.schema import Config
+from xlsim.study.config.schema import AnyConfig
 
 _PLACES_PER_SCATTERER = 8
 
 
-def within_array(config: Config) -> Config:
+def within_array(config: AnyConfig) -> AnyConfig:
     """Return the config with no scheme whose one estimator reads more entries than there are."""
     array = config.geometry
     changes = {}

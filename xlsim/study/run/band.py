@@ -19,7 +19,7 @@ def average(subcarriers: list[Arrays]) -> Arrays:
 
 def _average(name: str, values: np.ndarray) -> np.ndarray:
     if values.dtype == bool:  # flagged, or served, on any subcarrier
-        return values.any(axis=0)
+        return np.asarray(values.any(axis=0))
     if values.dtype.kind == "i":  # groups and slots are those of the first
         return values[0]
     if name == "time_share":  # the SINR has already counted the subcarriers that a user lacks

@@ -7,7 +7,7 @@ import numpy as np
 
 import xlsim
 from xlsim.study.config.scheme import Scheme
-from xlsim.study.run.simulation import Arrays, Batch, Simulation, Task
+from xlsim.study.run.simulation import Arrays, DropBatch, Simulation, Task
 from xlsim.study.run.stages import Stage, Stages
 
 
@@ -19,7 +19,7 @@ class CellSimulation(Simulation):
     compiles_itself = False
     copies_parts = False
 
-    def tasks(self, batch: Batch, stages: Stages) -> dict[str, Task]:
+    def tasks(self, batch: DropBatch, stages: Stages) -> dict[str, Task]:
         from xlsim.core.traits import traits_of
 
         config = self.config

@@ -13,7 +13,7 @@ from xlsim.geometry.siting import in_network, misplacement
 from xlsim.study.config.schema import Study
 from xlsim.study.inputs.drops import Drops, generated
 from xlsim.study.run import band, process
-from xlsim.study.run.simulation import Arrays, Batch, Simulation, Task
+from xlsim.study.run.simulation import Arrays, DropBatch, Simulation, Task
 from xlsim.study.run.stages import Stages
 
 
@@ -99,7 +99,7 @@ def _simulate_batch(chunk: Chunk, first_drop: int, pool: Executor) -> Arrays:
         band.warn_of_analog_networks(chunk.config, len(channels))
     subcarriers = []
     for index, h in enumerate(channels):
-        batch = Batch(drops.positions, drops.groups, h, first_drop, index if has_band else None)
+        batch = DropBatch(drops.positions, drops.groups, h, first_drop, index if has_band else None)
         subcarriers.append(_run_schemes(chunk, batch, pool))
 
     schemes = [
@@ -112,7 +112,7 @@ def _simulate_batch(chunk: Chunk, first_drop: int, pool: Executor) -> Arrays:
     return {name: values[:count] for name, values in arrays.items()}
 
 
-def _run_schemes(chunk: Chunk, batch: Batch, pool: Executor) -> dict[str, Arrays]:
+def _run_schemes(chunk: Chunk, batch: DropBatch, pool: Executor) -> dict[str, Arrays]:
     """XLA compiles and runs a stage of this size on one core, so schemes go side by side."""
     tasks = chunk.simulation.tasks(batch, chunk.stages)
     side_by_side = chunk.threads > 1 and all(x.may_run_beside_others for x in tasks.values())
@@ -121,7 +121,7 @@ def _run_schemes(chunk: Chunk, batch: Batch, pool: Executor) -> dict[str, Arrays
     return dict(zip(tasks, results, strict=True))
 
 
-def _run_task(batch: Batch, scheme: str, task: Task) -> Arrays:
+def _run_task(batch: DropBatch, scheme: str, task: Task) -> Arrays:
     try:
         return task.run()
     except ValueError as error:

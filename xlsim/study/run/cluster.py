@@ -23,6 +23,7 @@ from xlsim.study.run.chunks import Chunk, Outcome, simulate
 from xlsim.study.run.plan import Execution, Job, Plan
 
 _LEAVE_CTRL_C_TO_PARENT = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
+_NAMES_OF_SCRIPT = ("__file__", "__spec__")
 _PATIENCE_SECONDS = 20
 # An adaptive cluster grows with the tasks that wait, so many are sent ahead unless they are large.
 _MOST_TASKS = 1000
@@ -200,12 +201,12 @@ def _local_cluster(num_workers: int | None) -> Any:
 
 @contextmanager
 def _script_hidden() -> Iterator[None]:
-    """Keep new processes from running the user's script, which Python finds by these two names.
+    """Keep new processes from running the user's script, which Python finds by two variables.
 
     Workers get the user's code with each chunk.
     """
     script = vars(sys.modules["__main__"])
-    hidden = {name: script[name] for name in ("__file__", "__spec__") if name in script}
+    hidden = {name: value for name, value in script.copy().items() if name in _NAMES_OF_SCRIPT}
     script.update(dict.fromkeys(hidden))
     try:
         yield

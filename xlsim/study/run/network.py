@@ -11,7 +11,7 @@ import xlsim
 from xlsim.geometry.base import AntennaArray
 from xlsim.study.catalogue import Spec
 from xlsim.study.config.scheme import Scheme
-from xlsim.study.run.simulation import Arrays, Batch, Simulation, Task
+from xlsim.study.run.simulation import Arrays, DropBatch, Simulation, Task
 from xlsim.study.run.stages import Stages
 
 _SITE_SEED_STRIDE = 2**40  # between the seeds of two sites' channels
@@ -27,7 +27,7 @@ class NetworkSimulation(Simulation):
     compiles_itself = True
     copies_parts = True
 
-    def tasks(self, batch: Batch, stages: Stages) -> dict[str, Task]:
+    def tasks(self, batch: DropBatch, stages: Stages) -> dict[str, Task]:
         schemes = self.config.schemes
         shared: dict[str, Any] = {"first_drop": batch.first_drop}
         if len(schemes) > 1:
@@ -153,7 +153,7 @@ def _at(array: AntennaArray, part: Spec, seed_offset: int = 0) -> Any:
     """Make a part for one cell. The user's objects are copied, with their state."""
     from xlsim.core.copying import copy_part
 
-    supplied = part.supplied | {"array": array}
+    supplied: dict[str, Any] = part.supplied | {"array": array}
     if seed_offset:
         supplied["seed"] += seed_offset
     copy = functools.partial(copy_part, array=array, seed_offset=seed_offset)

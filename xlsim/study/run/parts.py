@@ -34,7 +34,7 @@ def check_sizes(plan: Plan) -> None:
 
     Only for such sizes is the back end loaded.
     """
-    doubtful = {}
+    doubtful: dict[str, Spec] = {}
     for point in plan.points:
         config = point.config
         for part in config.parts(*config.schemes.values()):

@@ -17,7 +17,7 @@ from xlsim.study.run.stages import Stages
 Arrays = dict[str, np.ndarray]
 
 
-class Batch(NamedTuple):
+class DropBatch(NamedTuple):
     """Some consecutive drops on one subcarrier.
 
     Attributes:
@@ -66,7 +66,7 @@ class Simulation(abc.ABC):
         return [part for part in self.config.parts() if part is not self.config.users]
 
     @abc.abstractmethod
-    def tasks(self, batch: Batch, stages: Stages) -> dict[str, Task]:
+    def tasks(self, batch: DropBatch, stages: Stages) -> dict[str, Task]:
         """Compute what the schemes share, and return the task of each."""
 
     def finish(self, arrays: Arrays, stages: Stages) -> Arrays:

@@ -44,7 +44,7 @@ class Stages:
     most_compiled: dict[str | None, float]
     compilations: int = 0
 
-    compiled_in_process = 0
+    compiled_in_process = 0  # counted on the class, over all chunks
 
     def get(self, parts: list[Spec], context: Hashable, make: Callable[[], Any]) -> Any:
         """Return what `make` gave for these parts in this context, which may be long ago."""

@@ -14,6 +14,7 @@ from xlsim.precoding.base import Precoder
 from xlsim.precoding.beams import Beams
 from xlsim.precoding.codebook import Codebook
 from xlsim.precoding.context import Context, SubbandRows, require_readable
+from xlsim.precoding.precision import cancels_too_much, is_single, redo_in_double
 from xlsim.precoding.shifters import paired_shifters, phase_shifters
 from xlsim.precoding.turns import TIE, Turns
 from xlsim.precoding.whitening import whitening
@@ -29,11 +30,15 @@ class HybridBeams(Beams):
     Attributes:
         rows: ``analog`` transposed.
         digital: [B, chains, U].
+        exact_digital: The same in double precision.
+        needs_double: As for ``redo_in_double``.
         extra_paths: As from ``wiring.extra_paths``; None if no delay line is in use.
     """
 
     rows: Tensor
     digital: Tensor
+    exact_digital: Tensor
+    needs_double: Tensor | None
     wiring: Wiring
     extra_paths: Tensor | None = None
 
@@ -43,19 +48,50 @@ class HybridBeams(Beams):
         return ops.swapaxes(self.rows)
 
     def by_user(self) -> Tensor:
-        return ops.matmul(ops.swapaxes(self.digital), self.rows)
+        by_user = _sent(self.digital, self.rows)
+        return redo_in_double(self.needs_double, by_user, _sent, self.exact_digital, self.rows)
 
     def matrix(self) -> Tensor:
         return ops.swapaxes(self.by_user())
 
     def effective(self, h: Tensor) -> Tensor:
-        return ops.matmul(ops.matmul(h, self.rows, transpose_b=True), self.digital)
+        received = _received(h, self.digital, self.rows)
+        inputs = h, self.exact_digital, self.rows
+        return redo_in_double(self.needs_double, received, _received, *inputs)
 
     def across(self, hertz: Tensor) -> Tensor:
         if self.extra_paths is None:
             return super().across(hertz)
         rows = self.wiring.delayed(self.rows[:, None], self.extra_paths[:, None], hertz[..., None])
-        return ops.swapaxes(ops.normalise(ops.matmul(ops.swapaxes(self.digital)[:, None], rows)))
+        return ops.swapaxes(ops.normalise(_sent(self.digital[:, None], rows)))
+
+
+def _sent(digital: Tensor, rows: Tensor) -> Tensor:
+    """``(analog @ digital)^T``."""
+    return ops.matmul(ops.swapaxes(digital), rows)
+
+
+def _received(h: Tensor, digital: Tensor, rows: Tensor) -> Tensor:
+    """``h @ analog @ digital``."""
+    return ops.matmul(ops.matmul(h, rows, transpose_b=True), digital)
+
+
+class _Reduction(NamedTuple):
+    """The channel that the digital precoder sees. Both are complex128.
+
+    Attributes:
+        to_orthonormal: W [B, C, C], which makes the analog beams F orthonormal.
+        channel: ``h F W`` [B, U, C].
+    """
+
+    to_orthonormal: Tensor
+    channel: Tensor
+
+    @classmethod
+    def of(cls, h: Tensor, rows: Tensor) -> "_Reduction":
+        to_orthonormal = ops.swapaxes(whitening(ops.gram(rows)))
+        at_chains = ops.cast(ops.matmul(h, rows, transpose_b=True), "complex128")
+        return cls(to_orthonormal, ops.matmul(at_chains, to_orthonormal))
 
 
 class _AnalogStage(NamedTuple):
@@ -189,17 +225,22 @@ class Hybrid(Precoder):
         else:
             analog = self._analog_stage_of_band(h, served, wiring, context.band, context.positions)
 
-        # reduced = h F W
-        to_orthonormal = ops.swapaxes(whitening(ops.gram(analog.rows)))
-        at_chains = ops.cast(ops.matmul(h, analog.rows, transpose_b=True), "complex128")
-        inner = self._digital_beams(ops.matmul(at_chains, to_orthonormal), context)
-        digital = ops.matmul(to_orthonormal, ops.cast(inner.matrix(), "complex128"))
-        digital = ops.cast(digital, ops.dtype(h))
+        rows = analog.rows
+        reduction = _Reduction.of(h, rows)
+        needs_double = self._needs_double(rows, reduction)
+        reduction = redo_in_double(needs_double, reduction, _Reduction.of, h, rows)
+
+        inner = self._digital_beams(reduction.channel, context)
+        digital = ops.matmul(reduction.to_orthonormal, ops.cast(inner.matrix(), "complex128"))
         # The beams have unit norm already, but only roughly if some chains are nearly alike.
-        energy = ops.energy(ops.matmul(ops.swapaxes(digital), analog.rows))
+        sent = _sent(ops.cast(digital, ops.dtype(h)), rows)
+        energy = ops.energy(redo_in_double(needs_double, sent, _sent, digital, rows))
+        digital = ops.scale(digital, ops.cast(ops.inverse_root(energy), "float64")[:, None])
         return HybridBeams(
-            rows=analog.rows,
-            digital=ops.scale(digital, ops.inverse_root(energy)[:, None]),
+            rows=rows,
+            digital=ops.cast(digital, ops.dtype(h)),
+            exact_digital=digital,
+            needs_double=needs_double,
             wiring=wiring,
             extra_paths=analog.extra_paths,
             flagged=inner.flagged,
@@ -244,6 +285,16 @@ class Hybrid(Precoder):
                 "raise the oversampling"
             )
         return Codebook(aperture, waves)
+
+    def _needs_double(self, rows: Tensor, reduction: _Reduction) -> Tensor | None:
+        """As for ``redo_in_double``: the drops whose analog beams ``rows`` are too much alike."""
+        if not is_single(rows):
+            return None
+        if self.analog != "phases":
+            # Close users share a few neighbouring beams, which hardly tell them apart. Beside the
+            # search of the codebook, double precision costs little.
+            return ops.full(ops.shape(rows)[:1], True, "bool")
+        return cancels_too_much(ops.energy(rows), reduction.to_orthonormal)
 
     def _digital_beams(self, reduced: Tensor, context: Context) -> Beams:
         """The digital precoder's beams for the channel ``reduced`` [B, U, C]."""

@@ -8,6 +8,7 @@ from xlsim.core import ops, tensors
 from xlsim.core.ops import Tensor
 from xlsim.geometry.view import View
 from xlsim.precoding.beams import Beams, mixed
+from xlsim.precoding.precision import redo_in_double
 
 # With more Kronecker terms for a user, adding them up is cheaper than scoring each.
 _MOST_TERMS_SCORED = 2
@@ -149,6 +150,28 @@ class GroupBeams(KroneckerBeams):
             ops.reshape(own, (-1, users, width)),
             transpose_b=True,
         )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class RoundedKroneckerBeams(KroneckerBeams):
+    """Kronecker beams whose factors were rounded, which some drops' ``mixing`` cannot bear.
+
+    Attributes:
+        exact: The same beams, with factors in double precision.
+        needs_double: As for ``redo_in_double``.
+    """
+
+    exact: KroneckerBeams
+    needs_double: Tensor | None
+
+    def matrix(self) -> Tensor:
+        return redo_in_double(self.needs_double, super().matrix(), self.exact.matrix)
+
+    def effective(self, h: Tensor) -> Tensor:
+        return redo_in_double(self.needs_double, super().effective(h), self.exact.effective, h)
+
+    def apply(self, symbols: Tensor) -> Tensor:
+        return redo_in_double(self.needs_double, super().apply(symbols), self.exact.apply, symbols)
 
 
 def separable_gram(vertical: Tensor, horizontal: Tensor) -> Tensor:

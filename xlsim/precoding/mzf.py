@@ -13,10 +13,14 @@ from xlsim.precoding.base import Precoder
 from xlsim.precoding.beams import Beams
 from xlsim.precoding.context import Context, require_readable
 from xlsim.precoding.kronecker import GroupBeams, KroneckerBeams
+from xlsim.precoding.precision import LOST_BELOW
 from xlsim.scheduling import subarrays
 from xlsim.scheduling.elevation import ElevationScheduler
 from xlsim.scheduling.grouping import companions
 from xlsim.scheduling.schedule import Schedule
+
+# A mean row with less than this share of the rows' power is zero, but for rounding.
+_ZERO_BELOW = {"complex64": 1e-12, "complex128": 1e-22}
 
 
 class MZF(Precoder):
@@ -26,7 +30,8 @@ class MZF(Precoder):
 
     Each group has a band of rows. Its vertical beam nulls the mean elevations of the other groups,
     and the horizontal beams zero-force its own users. They are found from each user's channel
-    averaged over the rows of that band.
+    averaged over the rows of that band. A user whose rows cancel in that mean is flagged, and gets
+    no beam if nothing but rounding is left.
 
     Args:
         array: The base station's array.
@@ -79,7 +84,17 @@ class MZF(Precoder):
             schedule = self.default_scheduler(positions)
         valid = self._require_usable(schedule, context)
         means = mean_rows(self.view, h, schedule, self.align_rows)
-        return mzf_beams(self.view, means, positions, schedule, valid & require_readable(means))
+        valid &= require_readable(means)
+        if self.align_rows:
+            return mzf_beams(self.view, means, positions, schedule, valid)
+
+        mean_power = ops.mean(ops.abs2(means), -1)
+        row_power = _power_of_own_rows(self.view, h, schedule)
+        is_zero = mean_power < _ZERO_BELOW[ops.dtype(h)] * row_power
+        means = ops.keep(means, ~is_zero[..., None])
+        beams = mzf_beams(self.view, means, positions, schedule, valid)
+        flagged = beams.flagged | (mean_power < LOST_BELOW * row_power)
+        return dataclasses.replace(beams, flagged=flagged, unit_norm=True)
 
     def _require_usable(self, schedule: Schedule, context: Context) -> Tensor:
         """[B]: the drops whose schedule is for this array, with groups that a row can null."""
@@ -100,6 +115,14 @@ def _rows_of_users(view: View, schedule: Schedule) -> Tensor:
     # An unserved user has the group -1, and with orthogonal slots all groups have the one band.
     band_of_user = ops.minimum(ops.maximum(schedule.groups, 0), bands.shape[1] - 1)
     return ops.take_per_drop(bands, band_of_user)
+
+
+def _power_of_own_rows(view: View, h: Tensor, schedule: Schedule) -> Tensor:
+    """[B, U]: the mean power of a user's channel in its group's rows, at the central column."""
+    own_rows = _rows_of_users(view, schedule)
+    power = ops.abs2(view.column(view.grid(h), view.num_columns // 2))
+    num_rows = ops.count(own_rows, dtype=ops.real_dtype(h))
+    return ops.ratio(ops.sum(ops.keep(power, own_rows), -1), num_rows)
 
 
 def mean_rows(view: View, h: Tensor, schedule: Schedule, align: bool) -> Tensor:

@@ -16,7 +16,8 @@ from xlsim.precoding.base import Precoder
 from xlsim.precoding.beams import Beams, unit_beams
 from xlsim.precoding.context import Context, require_readable
 from xlsim.precoding.interpolation import MeasuredRows, misfits
-from xlsim.precoding.kronecker import KroneckerBeams, separable_gram
+from xlsim.precoding.kronecker import KroneckerBeams, RoundedKroneckerBeams, separable_gram
+from xlsim.precoding.precision import LOST_BELOW, cancels_too_much, is_single
 from xlsim.precoding.span import regularised_inverse
 
 MOST_AUTO_RANK = 8
@@ -139,7 +140,8 @@ class SZF(Precoder):
 
         gram = ops.keep(sum((x.gram for x in tiles[1:]), tiles[0].gram), context.together)
         inverse = regularised_inverse(gram, context, h.shape[2], self.regularization)
-        flagged = inverse.flagged | (ops.diagonal(ops.real(gram)) == 0)
+        gains, mixing = ops.diagonal(ops.real(gram)), unit_beams(gram, inverse.weights).weights
+        flagged = inverse.flagged | (gains == 0)
         for tile in tiles:
             flagged |= tile.has_faded
             valid &= tile.valid
@@ -150,11 +152,13 @@ class SZF(Precoder):
         # g = model^H inv(gram), so the factors of the beams are the conjugates of the model's.
         vertical = ops.conj(ops.concatenate([tile.vertical for tile in tiles], 2))
         horizontal = ops.conj(ops.concatenate([tile.horizontal for tile in tiles], 2))
-        return KroneckerBeams(
+        return RoundedKroneckerBeams(
             **self.view.factors(
                 ops.cast(vertical, self.complex_dtype), ops.cast(horizontal, self.complex_dtype)
             ),
-            mixing=unit_beams(gram, inverse.weights).weights,
+            mixing=mixing,
+            exact=KroneckerBeams(**self.view.factors(vertical, horizontal), mixing=mixing),
+            needs_double=cancels_too_much(gains, mixing) if is_single(h) else None,
             flagged=flagged,
             valid=valid & inverse.valid,
             entries=self._entries(choice),
@@ -189,11 +193,13 @@ class SZF(Precoder):
         least_power = _FADED * ops.mean(ops.abs2(own_rows), -1, keepdims=True)
         reciprocal = ops.scale(ops.conj(crossing), ops.ratio(1.0, ops.maximum(power, least_power)))
         horizontal = own_rows * reciprocal
+        # Where the whole row lies in a null, only the rest of the column shows that.
+        is_lost = power < LOST_BELOW * ops.mean(ops.abs2(central), -1)[..., None, None]
         return _TileModel(
             vertical=vertical,
             horizontal=_among_zeros(horizontal, ports, rows.shape[-1]),
             gram=separable_gram(vertical, horizontal),
-            has_faded=ops.any(power < least_power, (2, 3)),
+            has_faded=ops.any((power < least_power) | is_lost, (2, 3)),
             valid=valid,
         )
 

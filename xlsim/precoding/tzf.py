@@ -12,6 +12,7 @@ from xlsim.precoding.base import Precoder
 from xlsim.precoding.beams import Beams
 from xlsim.precoding.context import Context, require_readable
 from xlsim.precoding.kronecker import KroneckerBeams
+from xlsim.precoding.precision import LOST_BELOW
 
 
 class TZF(Precoder):
@@ -22,6 +23,8 @@ class TZF(Precoder):
 
         conj(g[:, u]) = kron(column, (I - Ph) row)              in the horizontal form
         conj(g[:, u]) = (I - kron(Pv, Ph)) kron(column, row)    in the general form
+
+    A user is flagged if its column or its row lies in a null of the channel.
 
     Args:
         array: The base station's array.
@@ -88,14 +91,19 @@ class TZF(Precoder):
         factors = form(column, row, context.together)
         vertical = ops.cast(factors.vertical, self.complex_dtype)
         horizontal = ops.cast(factors.horizontal, self.complex_dtype)
-        has_no_column = ops.all(ops.abs2(column) == 0, -1)
         return KroneckerBeams(
             **view.factors(vertical, horizontal),
-            flagged=(factors.residual < nullspace.FLAG_BELOW) | has_no_column,
+            flagged=(factors.residual < nullspace.FLAG_BELOW) | _reads_a_null(column, row),
             valid=valid,
             entries=array.num_polarizations * (array.num_vertical + array.num_horizontal - 1),
             unit_norm=True,
         )
+
+
+def _reads_a_null(column: Tensor, row: Tensor) -> Tensor:
+    """[B, U] bool: whether one of the two readings is zero, or mere rounding beside the other."""
+    column_power, row_power = ops.mean(ops.abs2(column), -1), ops.mean(ops.abs2(row), -1)
+    return ops.minimum(column_power, row_power) <= LOST_BELOW * ops.maximum(column_power, row_power)
 
 
 class _TensorFactors(NamedTuple):

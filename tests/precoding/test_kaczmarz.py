@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 
 import xlsim
 from tests.support import DOUBLE, at, channels, rayleigh, values
+from xlsim.core import nullspace, ops
 
 
 @pytest.mark.parametrize("regularization", [None, 0, 3.0])
@@ -22,9 +23,11 @@ def test_converges_to_rzf(regularization):
 
 def test_takes_the_steps_of_the_method_on_the_channel_itself():
     h, alpha = rayleigh(1, 4, 8), 0.5
-    keys = values(xlsim.Draws(7, [0]).uniform("order", (3, 4)))[0]
+    lots = values(xlsim.Draws(7, [0]).uniform("order", (3, 4)))[0]
+    gram = ops.convert(h @ h.conj().mT + alpha * np.eye(4))
+    places = values(nullspace.tie_breakers(gram))[0].argsort().argsort()
     rows, x = np.hstack([h[0], alpha**0.5 * np.eye(4)]), np.zeros((12, 4), complex)
-    for user in keys.argsort().argsort().ravel()[:10]:
+    for user in lots[:, places].argsort().ravel()[:10]:
         row = rows[user]
         x += np.outer(row.conj(), np.eye(4)[user] - row @ x) / (row @ row.conj())
     precoder = xlsim.Kaczmarz(10, alpha, seed=7, **DOUBLE)

@@ -19,6 +19,9 @@ TOLERANCES = {"complex64": 1e-5, "complex128": 1e-13}
 # A dependent user ignores the users that make up less than this share of it.
 _LEAST_INVOLVEMENT = 1e-4
 
+# The phase of a much smaller correlation might be rounding, and so counts for little.
+_FAINT_CORRELATION = 1e-2
+
 # Inverting one entry of a Gram matrix takes about as long as handling so many of a channel.
 _WORK_PER_ENTRY = 50
 
@@ -47,9 +50,32 @@ class Nulling(NamedTuple):
     residual: Tensor
 
 
-def invert(gram: Tensor) -> Inverse:
-    """Invert Gram matrices [B, U, U]."""
-    return ops.compiled(_invert, work(gram))(gram)
+def invert(gram: Tensor, *, keep_order: bool = True) -> Inverse:
+    """Invert Gram matrices [B, U, U].
+
+    Among users that depend on each other, the last is set aside. Without ``keep_order`` that is the
+    last by ``tie_breakers``, so it does not matter how they are listed.
+    """
+    return ops.compiled(_invert, work(gram))(gram, keep_order)
+
+
+def tie_breakers(gram: Tensor, counts: Tensor | None = None) -> Tensor:
+    """[B, U] between -2 and 2: numbers that put users in an order which favours none.
+
+    They follow from the phase of the sum of a user's correlations with the others. That is as good
+    as random, but stays with the user however the users are listed.
+
+    Args:
+        gram: [B, U, U] complex128.
+        counts: [B, U] bool: the others that count. None: all.
+    """
+    gram = ops.stop_gradient(gram)
+    inverse_norms = ops.inverse_root(ops.diagonal(ops.real(gram)))
+    of_others = inverse_norms if counts is None else ops.keep(inverse_norms, counts)
+    scaling = inverse_norms[:, :, None] * of_others[:, None, :]
+    scaling = ops.keep(scaling, ~ops.eye(gram.shape[-1]))
+    real, imag = ops.sum(ops.real(gram) * scaling, -1), ops.sum(ops.imag(gram) * scaling, -1)
+    return (real + imag) / (ops.sqrt(real * real + imag * imag) + _FAINT_CORRELATION)
 
 
 def work(square: Tensor) -> int:
@@ -66,13 +92,13 @@ def null_others(vectors: Tensor, among: Tensor | None = None) -> Nulling:
     """
     vectors = ops.cast(vectors, "complex128")
     gram = ops.gram(vectors)
-    inverse = invert(gram if among is None else ops.keep(gram, among))
+    inverse = invert(gram if among is None else ops.keep(gram, among), keep_order=False)
     # g^T = inv(G)^T conj(h)
     beams = ops.matmul(ops.swapaxes(inverse.matrix), ops.conj(vectors))
     return Nulling(ops.normalise(beams), inverse.residual)
 
 
-def _invert(gram: Tensor) -> Inverse:
+def _invert(gram: Tensor, keep_order: bool) -> Inverse:
     tolerance = TOLERANCES[ops.dtype(gram)]
     gram = ops.cast(gram, "complex128")
     # With S = diag(G)^(-1/2), the matrix S G S has a unit diagonal, and inv(G) = S inv(S G S) S.
@@ -84,7 +110,8 @@ def _invert(gram: Tensor) -> Inverse:
     if ops.can_read_values():
         inverse = _plain_inverse(correlation, inverse_norms > 0, tolerance)
     if inverse is None:
-        inverse = _inverse_by_sweeps(correlation, tolerance)
+        by_sweeps = _inverse_by_sweeps if keep_order else _inverse_by_sorted_sweeps
+        inverse = by_sweeps(correlation, tolerance)
     return Inverse(ops.scale(inverse.matrix, scaling), inverse.residual)
 
 
@@ -109,6 +136,19 @@ def _plain_inverse(correlation: Tensor, has_channel: Tensor, tolerance: float) -
         return None
     inverse = inverse - filler
     return Inverse(inverse, _residual(inverse))
+
+
+def _inverse_by_sorted_sweeps(correlation: Tensor, tolerance: float) -> Inverse:
+    """``_inverse_by_sweeps``, with the users taken in the order of their ``tie_breakers``."""
+
+    def reordered(matrix: Tensor, order: Tensor) -> Tensor:
+        return ops.take_per_drop(ops.take_per_drop(matrix, order, 1), order, 2)
+
+    places = ops.ranks(tie_breakers(correlation))
+    is_elsewhere = places[:, None, :] != ops.arange(places.shape[1])[:, None]
+    users = ops.argmin(ops.cast(is_elsewhere, "int32"), -1)  # who is at each place
+    inverse = _inverse_by_sweeps(reordered(correlation, users), tolerance)
+    return Inverse(reordered(inverse.matrix, places), ops.take_per_drop(inverse.residual, places))
 
 
 def _inverse_by_sweeps(correlation: Tensor, tolerance: float) -> Inverse:

@@ -3,13 +3,14 @@
 import math
 from typing import Any
 
-from xlsim.core import ops
+from xlsim.core import nullspace, ops
 from xlsim.core.ops import Tensor
 from xlsim.core.randomness import Draws
 from xlsim.core.settings import Count, Regularization, Seed
 from xlsim.core.traits import Traits
 from xlsim.precoding.context import Context
 from xlsim.precoding.span import Combination, SpanPrecoder, regularised
+from xlsim.scheduling.grouping import index_of
 
 _USUAL_SWEEPS = 10
 _FLAG_ABOVE = 1e-3  # the squared error of a user's equations, whose right side has unit norm
@@ -24,7 +25,8 @@ class Kaczmarz(SpanPrecoder):
         W[k, :] += (I[k, :] - A[k, :] W) / A[k, k]
 
     These are the iterates of Kaczmarz's method on the rows of ``[h, sqrt(alpha) I]``. Each sweep
-    takes the users in a new random order. A user whose equations are not yet met is flagged.
+    takes the users in a new random order, which does not depend on how they are listed. A user
+    whose equations are not yet met is flagged.
 
     Args:
         iterations: The number of steps. None: ten for each user.
@@ -74,18 +76,30 @@ class Kaczmarz(SpanPrecoder):
         step_sizes = ops.ratio(1.0, ops.diagonal(ops.real(system)))
         identity = ops.eye(num_users, "complex128")
         num_steps = self.iterations or _USUAL_SWEEPS * num_users
-        lots = Draws(self.seed, [0]).uniform("order", (math.ceil(num_steps / num_users), num_users))
-        order = ops.reshape(ops.ranks(lots), (-1,))
+        full_sweeps, steps_left = divmod(num_steps, num_users)
+        lots = Draws(self.seed, [0]).uniform("order", (full_sweeps + 1, num_users))[0]
+        places = _places_in_slots(system, context.together)
 
-        def meet_equation(step: Tensor, weights: Tensor) -> tuple[Tensor]:
-            user = ops.take(order, step, 0)
-            equation = ops.take(system, user, 1)[:, None]
-            error = ops.take(identity, user, 0) - ops.matmul(equation, weights)
-            step_size = ops.keep(step_sizes, ops.arange(num_users) == user)
-            return (weights + ops.scale(error, step_size[..., None]),)
+        def sweep(number: Tensor, weights: Tensor, length: int = num_users) -> tuple[Tensor]:
+            turns = ops.ranks(ops.take(ops.take(lots, number, 0), places, 0))
 
-        zeros = ops.full(ops.shape(system), 0, "complex128")
-        (weights,) = ops.repeat(num_steps, meet_equation, (zeros,))
+            def meet_equation(turn: Tensor, weights: Tensor) -> tuple[Tensor]:
+                user = index_of(turns == turn)[:, None]
+                equation = ops.take_per_drop(system, user)
+                error = ops.take(identity, user, 0) - ops.matmul(equation, weights)
+                step_size = ops.keep(step_sizes, turns == turn)
+                return (weights + ops.scale(error, step_size[..., None]),)
+
+            return ops.repeat(length, meet_equation, (weights,))
+
+        (weights,) = ops.repeat(full_sweeps, sweep, (ops.full(ops.shape(system), 0, "complex128"),))
+        if steps_left:
+            (weights,) = sweep(full_sweeps, weights, steps_left)
         # Each equation is divided by its user's gain, so that a strong one does not hide the rest.
         errors = ops.abs2(ops.matmul(system, weights) - identity) * step_sizes[:, :, None]
         return Combination(weights, ops.sum(errors, 1) > _FLAG_ABOVE * step_sizes, valid)
+
+
+def _places_in_slots(system: Tensor, together: Tensor) -> Tensor:
+    """[B, U]: numbers from 0 for the users of each slot, which follow from their channels."""
+    return ops.count(ops.precedes(nullspace.tie_breakers(system)) & together)

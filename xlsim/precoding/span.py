@@ -144,6 +144,7 @@ def regularised_inverse(
         valid = context.require_room(num_elements, "num_elements")
     else:
         gram = regularised(gram, context, regularization)
-    inverse = nullspace.invert(gram)
+    # In single precision the order decides nothing: a drop with a dependent user is done again.
+    inverse = nullspace.invert(gram, keep_order=is_single(gram))
     flagged = inverse.residual < nullspace.FLAG_BELOW
     return Combination(inverse.matrix, flagged, valid, is_dependent=inverse.residual == 0)

@@ -87,7 +87,7 @@ class GreedySelection(Selector):
             sum_rate = ops.sum(chosen_weights * rate(chosen_sinr), 1) + own_rate
             return ops.keep(sum_rate, (weights > 0) & (sum_rate > chosen.score[:, None]))
 
-        return one_by_one(h, limit, sum_rate_with_each)
+        return one_by_one(h, weights > 0, limit, sum_rate_with_each)
 
 
 class SemiOrthogonalSelection(Selector):
@@ -138,7 +138,7 @@ class SemiOrthogonalSelection(Selector):
             is_apart = chosen.overlap < self.max_correlation**2 * gains
             return ops.keep(weights * ops.log1p(snr * chosen.residual), is_apart & is_waiting)
 
-        return one_by_one(h, limit, rate_apart).served
+        return one_by_one(h, is_waiting, limit, rate_apart).served
 
 
 class RoundRobinSelection(Selector):

@@ -72,11 +72,16 @@ class Chosen(NamedTuple):
 Scoring = Callable[[Chosen, Tensor, Tensor], Tensor]
 
 
-def one_by_one(h: Tensor, limit: int, scoring: Scoring) -> Chosen:
-    """Add up to ``limit`` users, each of the highest score, while that is above 0."""
+def one_by_one(h: Tensor, is_waiting: Tensor, limit: int, scoring: Scoring) -> Chosen:
+    """Add up to ``limit`` users, each of the highest score, while that is above 0.
+
+    Only the users that ``is_waiting`` [B, U] marks may have a score.
+    """
     gram = ops.cast(ops.gram(h), "complex128")
     gram_real, gram_imag = ops.materialise(ops.real(gram), ops.imag(gram))
     gains = ops.diagonal(gram_real)
+    # Without path loss all gains are equal, and the first user in the list would always be chosen.
+    tie_breakers = nullspace.tie_breakers(ops.complex(gram_real, gram_imag), is_waiting)
 
     def add_best(step: Tensor, _any_added: Tensor, *fields: Tensor) -> tuple[Tensor, ...]:
         chosen, count = Chosen(*fields), ops.cast(step, "float64")
@@ -84,7 +89,7 @@ def one_by_one(h: Tensor, limit: int, scoring: Scoring) -> Chosen:
         is_unfinished = ops.sum(chosen.places, (1, 2)) == count
         scores = ops.keep(scoring(chosen, count, gains), is_separable & is_unfinished[:, None])
         (scores,) = ops.materialise(scores)
-        user, score = ops.first_best(scores, _TIE), ops.max(scores, -1)
+        user, score = _best_user(scores, tie_breakers), ops.max(scores, -1)
         after = _with_user(chosen, gram_real, gram_imag, user, step, score)
         return step + 1, ops.any(score > 0), *after
 
@@ -94,6 +99,13 @@ def one_by_one(h: Tensor, limit: int, scoring: Scoring) -> Chosen:
     start = ops.convert(0, "int32"), ops.convert(True), *Chosen.nobody(gains, limit)
     _, _, *fields = ops.while_loop(goes_on, add_best, start, limit)
     return Chosen(*fields)
+
+
+def _best_user(scores: Tensor, tie_breakers: Tensor) -> Tensor:
+    """[B]: the user of the highest score, and among equals that of the highest tie breaker."""
+    is_best = scores >= (1 - _TIE) * ops.max(scores, -1, keepdims=True)
+    positive = tie_breakers + 2
+    return ops.first_best(ops.keep(positive, is_best), _TIE)
 
 
 def _with_user(

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 import xlsim
 from tests.support import DOUBLE, SMALL, at, channels, db, drops, gradient, rayleigh, values
 from xlsim.core import ops
+from xlsim.precoding import codebook
 from xlsim.precoding.wiring import tiles
 
 LINE = xlsim.URA(64, 1, 30e9)
@@ -91,6 +92,16 @@ def test_the_polar_codebook_tells_users_in_one_direction_apart():
     )
     assert polar.min() > best.min() - 2.5
     assert dft.min() < polar.min() - 2.5
+
+
+def test_a_large_codebook_is_searched_in_blocks(monkeypatch):
+    hybrid(array=xlsim.URA(256, 16, 30e9), analog="polar", min_distance=4)
+    with pytest.raises(ValueError, match="Take a larger min_distance or less oversampling"):
+        hybrid(array=xlsim.URA(256, 16, 30e9), analog="polar", oversampling=4)
+    precoder, h = hybrid(array=LINE, analog="polar"), rayleigh(2, 3, 64)
+    at_once = values(precoder(h))
+    monkeypatch.setattr(codebook, "_ENTRIES_AT_ONCE", 3000)
+    assert_allclose(values(precoder(h)), at_once, atol=1e-12)
 
 
 def test_a_codebook_puts_two_polarisations_in_phase():

@@ -11,12 +11,18 @@ _LEAST_SQUARED_SINE = 0.05  # bounds how near the rings come along the axis of a
 
 
 def cells(
-    owner: str, whole: Aperture, oversampling: int, is_polar: bool, min_distance: float | None
+    owner: str,
+    whole: Aperture,
+    oversampling: int,
+    is_polar: bool,
+    min_distance: float | None,
+    max_entries: int | None = None,
 ) -> np.ndarray:
     """[G, D + 1]: the directions of the DFT and, if it is polar, rings of inverse ranges.
 
     The nearest ring is at ``min_distance`` in metres, by default the array's diameter. ``owner`` is
-    the part that an error message names.
+    the part that an error message names. It refuses more than ``max_entries``, atoms times
+    elements, which by default is what memory can hold at once.
     """
     lengths = _side_lengths(whole)
     steps = 1 / (oversampling * lengths)
@@ -24,10 +30,13 @@ def cells(
     nearest = min_distance / whole.wavelength if min_distance else whole.diameter
     num_rings = int(1 / nearest / ring_step) + 1 if is_polar else 1
     entries = aperture.grid_size(steps, num_rings) * whole.size * whole.num_ports
-    if entries > MAX_ENTRIES:
+    limit = max_entries or MAX_ENTRIES
+    if entries > limit:
+        cures = ["a larger min_distance"] if num_rings > 1 else []
+        cures += ["less oversampling"] if oversampling > 1 else []
         raise ValueError(
             f"the dictionary of {owner} would have {entries:,.0f} entries; the limit is "
-            f"{MAX_ENTRIES:,}"
+            f"{limit:,}. Take {' or '.join(cures) or 'a smaller array'}."
         )
     grid = aperture.wave_grid(steps, ring_step * np.arange(num_rings))
     cosines = grid[:, :-1]

@@ -12,7 +12,7 @@ from xlsim.estimation.aperture import Aperture
 from xlsim.geometry.base import AntennaArray, checked_array
 from xlsim.precoding.base import Precoder
 from xlsim.precoding.beams import Beams
-from xlsim.precoding.codebook import Codebook
+from xlsim.precoding.codebook import MAX_ENTRIES, Codebook
 from xlsim.precoding.context import Context, SubbandRows, require_readable
 from xlsim.precoding.precision import cancels_too_much, is_single, redo_in_double
 from xlsim.precoding.shifters import paired_shifters, phase_shifters
@@ -278,7 +278,9 @@ class Hybrid(Precoder):
         if self.analog == "phases":
             return None
         aperture, is_polar = Aperture.of(self.array), self.analog == "polar"
-        waves = dictionary.cells("Hybrid", aperture, self.oversampling, is_polar, self.min_distance)
+        waves = dictionary.cells(
+            "Hybrid", aperture, self.oversampling, is_polar, self.min_distance, MAX_ENTRIES
+        )
         if len(waves) < (self.num_chains or 1):
             raise ValueError(
                 f"the codebook has {len(waves)} beams for num_chains={self.num_chains}; "

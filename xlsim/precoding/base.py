@@ -63,9 +63,6 @@ class Precoder(Part):
         array([0.6, 0.8], dtype=float32)
     """
 
-    in_span = False  # whether its beams combine the users' channels, whatever the elements' basis
-    spans_band = False  # whether it must see the sub-bands of an OFDM grid as one
-
     def __init_subclass__(cls, **kwargs: Any) -> None:
         if "call" in vars(cls):
             raise TypeError(f"{cls.__name__} must define precode; Downlink would not use its call")

@@ -155,8 +155,6 @@ class Hybrid(Precoder):
 
     traits = Traits(rows_independent=True, pose_independent=True, spans_band=True)
 
-    spans_band = True
-
     def __init__(
         self,
         array: AntennaArray,
@@ -184,6 +182,8 @@ class Hybrid(Precoder):
         self.min_distance = min_distance
         self.delay_lines = delay_lines
         self._check_settings()
+        if analog != "phases":  # each call makes the codebook anew
+            self.traits = dataclasses.replace(self.traits, costly_set_up=True)
 
     def _check_settings(self) -> None:
         digital = self.digital
@@ -201,14 +201,6 @@ class Hybrid(Precoder):
         # These two raise their own errors, which should not wait for the first call.
         self._wiring(self.num_chains or 1)
         self._codebook()
-
-    @property
-    def compilable(self) -> bool:  # type: ignore[override]
-        return self.digital.compilable
-
-    @property
-    def works_in_pieces(self) -> bool:
-        return self.analog == "phases"  # each piece would make the codebook anew
 
     def capacity(self, num_elements: int) -> float:
         num_chains = self.num_chains or num_elements

@@ -30,8 +30,6 @@ class MRT(Precoder):
 
     traits = Traits(rows_independent=True, basis_independent=True, pose_independent=True)
 
-    in_span = True
-
     def design(self, h: Tensor, context: Context) -> Beams:
         gains = ops.sum(ops.abs2(h), -1)
         g = ops.swapaxes(ops.normalise(ops.conj(h)))

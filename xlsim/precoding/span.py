@@ -82,8 +82,6 @@ class SpanPrecoder(Precoder):
     A subclass writes ``_combine``.
     """
 
-    in_span = True
-
     def _combine(self, gram: Tensor, context: Context, num_elements: int) -> Combination:
         """The weights for a Gram matrix that is zero between users of different slots."""
         raise NotImplementedError

@@ -1,5 +1,6 @@
 """The base class of all schedulers: from groups to slots and sub-arrays."""
 
+import dataclasses
 import math
 from typing import Annotated, Any
 
@@ -63,7 +64,8 @@ class Scheduler(RandomPart):
         self.orthogonal = orthogonal
         self.solver = solver
         self.axis = axis
-        self.compilable = self.compilable and (solver == "exact" or orthogonal)
+        if solver == "pulp" and not orthogonal:
+            self.traits = dataclasses.replace(self.traits, compilable=False)
 
     @property
     def view(self) -> View:

@@ -1,6 +1,7 @@
 """Beams that are Kronecker products of a vertical and a horizontal beam."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
@@ -165,13 +166,23 @@ class RoundedKroneckerBeams(KroneckerBeams):
     needs_double: Tensor | None
 
     def matrix(self) -> Tensor:
-        return redo_in_double(self.needs_double, super().matrix(), self.exact.matrix)
+        return self._redone(super().matrix(), KroneckerBeams.matrix)
 
     def effective(self, h: Tensor) -> Tensor:
-        return redo_in_double(self.needs_double, super().effective(h), self.exact.effective, h)
+        return self._redone(super().effective(h), KroneckerBeams.effective, h)
 
     def apply(self, symbols: Tensor) -> Tensor:
-        return redo_in_double(self.needs_double, super().apply(symbols), self.exact.apply, symbols)
+        return self._redone(super().apply(symbols), KroneckerBeams.apply, symbols)
+
+    def _redone(self, result: Tensor, method: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+        """The ``result`` of a method, with that of the exact beams in the drops that need it."""
+
+        def exactly(vertical: Tensor, horizontal: Tensor, *arguments: Tensor) -> Tensor:
+            beams = dataclasses.replace(self.exact, vertical=vertical, horizontal=horizontal)
+            return method(beams, *arguments)
+
+        factors = self.exact.vertical, self.exact.horizontal
+        return redo_in_double(self.needs_double, result, exactly, *factors, *arguments)
 
 
 def separable_gram(vertical: Tensor, horizontal: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ Rounding errors in the Gram matrix, of about 1e-7, grow with the energy of those
 drops have no such users, and are spared the cost of double precision.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import keras
@@ -46,12 +46,10 @@ def redo_in_double(
         needs_double: [B] bool: those drops. None: there are none.
         result: A tensor [B, ...], or a tuple of such tensors and None. It keeps its types.
         function: What gave the result. It runs only if a drop needs it.
-        inputs: Complex tensors.
+        inputs: Complex tensors: all large ones that the function reads.
     """
     if needs_double is None:
         return result
-    # XLA keeps a complex tensor as two real ones, and would join them to hand it to a branch.
-    parts = [(ops.real(x), ops.imag(x)) for x in inputs] if ops.is_compiling() else None
 
     def merged(exact: Tensor | None, rough: Tensor | None) -> Tensor | None:
         if rough is None:
@@ -62,9 +60,36 @@ def redo_in_double(
             return ops.keep(exact, mask) + ops.keep(rough, ~mask)
         return ops.where(mask, exact, rough)
 
-    def redo() -> Any:
-        joined = inputs if parts is None else [ops.complex(*pair) for pair in parts]
-        exact = function(*(ops.cast(x, "complex128") for x in joined))
+    def redo(inputs: Sequence[Tensor]) -> Any:
+        exact = function(*(ops.cast(x, "complex128") for x in inputs))
         return keras.tree.map_structure(merged, exact, result)
 
-    return ops.cond(ops.any(needs_double), redo, lambda: result)
+    if ops.is_compiling() and not ops.is_recording_gradients():
+        return _at_most_once(ops.any(needs_double), redo, inputs, result)
+    return ops.cond(ops.any(needs_double), lambda: redo(inputs), lambda: result)
+
+
+def _at_most_once(
+    condition: Tensor, redo: Callable[..., Any], inputs: Sequence[Tensor], result: Any
+) -> Any:
+    """``redo(inputs) if condition else result``, as a loop.
+
+    Under XLA, a branch that reads the channel slows ZF by a seventh even if it is never taken.
+    """
+    # XLA keeps a complex tensor as two real ones, and would join them to hand it to the loop.
+    parts = [(ops.real(x), ops.imag(x)) for x in inputs]
+
+    def tensors_of(nested: Any) -> list[Tensor]:
+        return [x for x in keras.tree.flatten(nested) if x is not None]
+
+    def body(is_due: Tensor, *_: Tensor) -> tuple[Tensor, ...]:
+        # Work that did not depend on ``is_due`` would be moved before the loop, and always done.
+        gated = [
+            ops.complex(ops.keep(real, is_due), ops.keep(imag, is_due)) for real, imag in parts
+        ]
+        return ~is_due, *tensors_of(redo(gated))
+
+    start = condition, *tensors_of(result)
+    _, *found = ops.while_loop(lambda is_due, *_: is_due, body, start)
+    remaining = iter(found)
+    return keras.tree.map_structure(lambda x: None if x is None else next(remaining), result)

@@ -14,6 +14,7 @@ import xlsim
 from tests.support import drops, rayleigh, values
 from xlsim.core import ops
 from xlsim.core.copying import copy_part
+from xlsim.core.randomness import Key
 
 HERE = xlsim.URA(4, 2, 2e9, position=(0, 0, 10), orientation=(30, 10, 0))
 THERE = xlsim.URA(4, 2, 2e9, position=(-50, 5, 10), orientation=(-20, 10, 0))
@@ -76,6 +77,16 @@ def test_tuned_state_of_any_type_is_kept_and_derived_state_follows(make, array):
     assert part.table[0] == 0 and part.array == HERE
 
 
+def test_named_tuples_sets_methods_and_functional_models_are_copied():
+    part, given = xlsim.MRT(), keras.Input((2,))
+    part.key, part.seen, part.rule = Key(3, slot=[4]), {1, 2}, part.capacity
+    part.net = keras.Model(given, keras.layers.Dense(2)(given))
+    twin = pickle.loads(pickle.dumps(part))
+    assert (twin.key.drop, twin.key.slot, twin.seen) == (3, [4], {1, 2})
+    assert twin.rule.__self__ is twin
+    np.testing.assert_equal(twin.net.get_weights(), part.net.get_weights())
+
+
 def scattering(array, seed):
     return xlsim.NearFieldChannel(array, scatterers=xlsim.Scatterers(2, seed=seed))
 
@@ -109,6 +120,33 @@ def test_what_was_derived_and_then_tuned_is_refused():
     part = Held(HERE)
     part.mixed["elements"] = part.mixed["elements"] + 1
     with pytest.raises(ValueError, match=r"Held\.mixed\.elements follows from the array"):
+        copy_part(part, array=THERE)
+
+
+class Steered(xlsim.Precoder):
+    """It derives a weight, a list, an inner part's setting and a seed from its arguments."""
+
+    def __init__(self, array, seed=1, **kwargs):
+        super().__init__(**kwargs)
+        self.array, self.seed, self.centre = array, 2 * seed, list(array.position)
+        self.tilt = self.add_weight((), keras.initializers.Constant(array.orientation[0]))
+        self.inner = xlsim.RZF()
+        self.inner.regularization = abs(array.orientation[0])
+
+
+def test_weights_seeds_and_settings_of_inner_parts_are_derived_anew_unless_tuned():
+    part = Steered(HERE)
+    twin = copy_part(part, array=THERE, seed_offset=100)
+    assert (values(twin.tilt), twin.inner.regularization, twin.seed) == (-20, 20, 202)
+    assert twin.centre == list(THERE.position) and type(twin.seed) is int
+
+    part.seed = 7
+    part.tilt.assign(5.0)
+    with pytest.warns(UserWarning, match="a weight of Steered starts from the array"):
+        twin = copy_part(part, array=THERE, seed_offset=100)
+    assert (values(twin.tilt), twin.seed) == (5, 107)
+    part.centre.pop()
+    with pytest.raises(ValueError, match=r"Steered\.centre follows from the array"):
         copy_part(part, array=THERE)
 
 

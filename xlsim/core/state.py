@@ -2,9 +2,12 @@
 
 ``capture`` makes the tree. ``restore`` runs the constructor with its first arguments, and then puts
 back every attribute and weight, also of the layers within. ``pickle``, ``copy.deepcopy`` and
-``copy_part`` all go this way.
+``copy_part`` all go this way. Python cannot copy a layer by itself, as Keras ties its lists and
+methods to that very object, and Keras's own way keeps only the arguments and the weights.
 
-The tree's branches are lists, tuples, dictionaries, ``ObjectState`` and ``LayerState``.
+Whatever holds other things is a ``Branch`` of the tree. ``{"taps": [1, 2]}`` becomes::
+
+    Branch(dict, {"taps": Branch(list, {0: 1, 1: 2})})
 """
 
 import contextlib
@@ -14,7 +17,8 @@ import enum
 import inspect
 import types
 import warnings
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, Self
 
 import cloudpickle
 import keras
@@ -25,6 +29,10 @@ from xlsim.core.constructors import Settings
 from xlsim.core.layer import Layer, attributes, is_plain, leaves
 from xlsim.core.weights import building_from_outside_in
 
+# Two items of a layer beside its attributes. With a space, they are no attribute's name.
+_WEIGHTS = "own weights"
+_SUBLAYERS = "inner layers"
+
 
 class Marker(enum.Enum):
     """What stands in a tree where there is no value."""
@@ -33,9 +41,13 @@ class Marker(enum.Enum):
     LEFT_TO_CONSTRUCTOR = enum.auto()  # a function or an open file, say, which it makes anew
 
 
+class SeedValue(int):
+    """The ``seed`` of an xlsim layer, told apart from other integers."""
+
+
 @dataclasses.dataclass
 class VariableState:
-    """A ``keras.Variable`` that an attribute holds."""
+    """A ``keras.Variable``."""
 
     value: np.ndarray
     trainable: bool
@@ -49,47 +61,72 @@ class MethodName:
 
 
 @dataclasses.dataclass
-class ObjectState:
-    """An ordinary Python object."""
+class Branch:
+    """A list, a tuple, a dictionary or an object, with its items by index, key or name."""
 
     kind: type
-    attributes: dict[str, Any]
+    items: dict[Any, Any]
+
+    def map(self, function: Callable[[Any], Any]) -> Self:
+        """A copy with ``function`` applied to each item."""
+        return dataclasses.replace(self, items={k: function(x) for k, x in self.items.items()})
 
 
 @dataclasses.dataclass
-class LayerState:
-    """A layer of xlsim or of Keras.
+class LayerState(Branch):
+    """A layer. Its items are its attributes, its own weights, and a plain Keras layer's sublayers.
 
     Attributes:
         arguments: Of its constructor. For a plain Keras layer, its config if it has one.
         build_config: The shapes for which it was built, or None.
-        weights: Its own, without those of the layers within it.
-        sublayers: Those of a plain Keras layer. An xlsim layer has them among its attributes.
         filled_by_call: The attributes that were empty until its first call.
         is_from_constructor: Whether its owner has held it since the owner's constructor ran.
         source: The ``id`` of the layer itself, which ``restore`` must never write to.
     """
 
-    kind: type
-    arguments: dict[str, Any]
-    attributes: dict[str, Any]
+    arguments: Branch
     build_config: Any
-    weights: list[np.ndarray]
-    sublayers: list["LayerState"]
     trainable: bool
     filled_by_call: tuple[str, ...]
     is_from_constructor: bool
     source: int
 
+    @property
+    def attributes(self) -> dict[str, Any]:
+        return {name: x for name, x in self.items.items() if name not in (_WEIGHTS, _SUBLAYERS)}
 
-def map_items(function: Any, container: Any) -> Any:
-    """A plain list, tuple or dictionary with ``function`` applied to each item."""
-    if isinstance(container, dict):
-        return {key: function(item) for key, item in container.items()}
-    items = [function(item) for item in container]
-    if hasattr(container, "_fields"):
-        return type(container)(*items)
-    return tuple(items) if isinstance(container, tuple) else items
+
+def walk(tree: Any) -> Iterator[Any]:
+    """A tree, and all branches and leaves within it."""
+    yield tree
+    if isinstance(tree, LayerState):
+        yield from walk(tree.arguments)
+    if isinstance(tree, Branch):
+        for item in tree.items.values():
+            yield from walk(item)
+
+
+def same(first: Any, second: Any) -> bool:
+    """Whether two trees hold the same values. The names of layers do not count."""
+    if first is second:
+        return True
+    if type(first) is not type(second):
+        return False
+    if isinstance(first, Branch):
+        return first.kind is second.kind and same(first.items, second.items)
+    if isinstance(first, Settings | VariableState):
+        names = [field.name for field in dataclasses.fields(first)]
+        return all(same(getattr(first, name), getattr(second, name)) for name in names)
+    if isinstance(first, dict | list | tuple):
+        first, second = _items(first), _items(second)
+        return first.keys() == second.keys() and all(same(first[k], second[k]) for k in first)
+    if ops.is_tensor(first):
+        return same(ops.to_numpy(first), ops.to_numpy(second))
+    if isinstance(first, np.ndarray) and first.dtype.kind in "biufc":
+        return np.array_equal(first, second, equal_nan=True)
+    if callable(first):
+        return first == second
+    return cloudpickle.dumps(first) == cloudpickle.dumps(second)
 
 
 def is_ordinary_object(value: Any) -> bool:
@@ -110,76 +147,37 @@ def is_ordinary_object(value: Any) -> bool:
     return hasattr(value, "__dict__")
 
 
-def same(first: Any, second: Any) -> bool:
-    """Whether two trees hold the same values. The names of layers do not count."""
-    if first is second:
-        return True
-    if type(first) is not type(second):
-        return False
-    if isinstance(first, LayerState):
-        fields = ("kind", "attributes", "weights", "sublayers")
-        return all(same(getattr(first, name), getattr(second, name)) for name in fields)
-    if isinstance(first, Settings | ObjectState | VariableState):
-        names = [field.name for field in dataclasses.fields(first)]
-        return all(same(getattr(first, name), getattr(second, name)) for name in names)
-    if isinstance(first, dict):
-        return first.keys() == second.keys() and all(same(first[k], second[k]) for k in first)
-    if isinstance(first, list | tuple):
-        return len(first) == len(second) and all(map(same, first, second))
-    if ops.is_tensor(first):
-        return same(ops.to_numpy(first), ops.to_numpy(second))
-    if isinstance(first, np.ndarray) and first.dtype.kind in "biufc":
-        return np.array_equal(first, second, equal_nan=True)
-    if callable(first):
-        return first == second
-    return cloudpickle.dumps(first) == cloudpickle.dumps(second)
+def _items(value: Any) -> dict[Any, Any]:
+    """What a list, a tuple, a dictionary or an object holds, as the items of a ``Branch``."""
+    if isinstance(value, list | tuple):
+        return dict(enumerate(value))
+    return value if isinstance(value, dict) else getattr(value, "__dict__", {})
 
 
-# From a layer to its state
+def _kind(value: Any) -> type:
+    """The class of a value, but a plain one for the lists and dictionaries that Keras tracks."""
+    if not isinstance(value, dict | list | tuple) or hasattr(value, "_fields"):
+        return value.__class__
+    return next(kind for kind in (dict, list, tuple) if isinstance(value, kind))
 
 
-def capture(layer: Any) -> LayerState:
-    """The state of a layer. Arrays in it are not copied until it is restored or pickled."""
-    return _capture_layer(layer, is_from_constructor=False, ancestors=())
-
-
-def _capture_layer(layer: Any, is_from_constructor: bool, ancestors: tuple[int, ...]) -> LayerState:
-    ancestors = (*ancestors, id(layer))
-    if isinstance(layer, Layer):
-        held = attributes(layer)
-        if hasattr(layer, "seed"):  # it may be the class's
-            held["seed"] = layer.seed
-        reader = _Reader(layer, layer.construction.objects, ancestors)
-        arguments = _Reader(layer, [], ancestors).read(layer.construction.first_arguments(layer))
-        values = reader.read(held)
-        sublayers, filled_by_call = [], layer.construction.filled_by_call
-        build_config = keras.layers.Layer.get_build_config(layer)
-    else:
-        arguments = {}
-        with contextlib.suppress(NotImplementedError):
-            arguments = layer.get_config()
-        values = {
-            name: value
-            for name, value in attributes(layer).items()
-            if is_plain(value) and not name.startswith("_")
-        }
-        sublayers = [_capture_layer(inner, True, ancestors) for inner in _keras_sublayers(layer)]
-        filled_by_call, build_config = (), layer.get_build_config()
-    return LayerState(
-        kind=type(layer),
-        arguments=arguments,
-        attributes=values,
-        build_config=copy.deepcopy(_Reader(layer, [], ancestors).read(build_config)),
-        weights=[ops.to_numpy(weight) for weight in _own_weights(layer)],
-        sublayers=sublayers,
-        trainable=layer.trainable,
-        filled_by_call=filled_by_call,
-        is_from_constructor=is_from_constructor,
-        source=id(layer),
-    )
+def _assemble(kind: Any, items: dict[Any, Any]) -> Any:
+    """The value of this ``_kind`` that has these ``_items``."""
+    if kind is dict:
+        return items
+    if kind in (list, tuple):
+        return kind(items.values())
+    if issubclass(kind, tuple):  # a named one
+        return kind(*items.values())
+    made = kind.__new__(kind)
+    vars(made).update(items)
+    return made
 
 
 def _keras_sublayers(layer: Any) -> list[Any]:
+    """Those of a plain Keras layer. An xlsim layer has them among its attributes."""
+    if isinstance(layer, Layer):
+        return []
     return layer.layers if isinstance(layer, keras.Model) else internals.sublayers(layer)
 
 
@@ -188,58 +186,94 @@ def _own_weights(layer: Any) -> list[Any]:
     return [weight for weight in layer.weights if id(weight) not in inner]
 
 
-class _Reader:
-    """Turns what one layer holds into trees.
+def _from_constructor(layer: Any) -> set[int]:
+    """The ``id`` of all that a layer held when its constructor ended."""
+    held = layer.construction.objects if isinstance(layer, Layer) else _keras_sublayers(layer)
+    return set(map(id, held))
+
+
+# From a layer to its state
+
+
+def capture(
+    layer: Any, is_from_constructor: bool = False, ancestors: tuple[int, ...] = ()
+) -> LayerState:
+    """The state of a layer. Arrays in it are not copied until it is restored or pickled."""
+    held = attributes(layer)
+    if isinstance(layer, Layer):
+        if hasattr(layer, "seed"):  # it may be the class's
+            held["seed"] = layer.seed
+        arguments = layer.construction.first_arguments(layer)
+        for values in (held, arguments):
+            if isinstance(values.get("seed"), int | np.integer):
+                values["seed"] = SeedValue(values["seed"])
+        build_config = keras.layers.Layer.get_build_config(layer)
+    else:
+        held = {name: x for name, x in held.items() if is_plain(x) and not name.startswith("_")}
+        arguments = {}
+        with contextlib.suppress(NotImplementedError):
+            arguments = layer.get_config()
+        build_config = layer.get_build_config()
+    held[_WEIGHTS] = dict(enumerate(_own_weights(layer)))
+    held[_SUBLAYERS] = dict(enumerate(_keras_sublayers(layer)))
+
+    ancestors = (*ancestors, id(layer))
+    return LayerState(
+        kind=type(layer),
+        items=_read(held, layer, _from_constructor(layer), ancestors).items,
+        arguments=_read(arguments, layer, set(), ancestors),
+        build_config=_read(build_config, layer, set(), ancestors),
+        trainable=layer.trainable,
+        filled_by_call=layer.construction.filled_by_call if isinstance(layer, Layer) else (),
+        is_from_constructor=is_from_constructor,
+        source=id(layer),
+    )
+
+
+def _read(value: Any, owner: Any, from_constructor: set[int], ancestors: tuple[int, ...]) -> Any:
+    """The tree for a value that the layer ``owner`` holds.
 
     Args:
-        first_objects: What the layer held when its constructor ended.
+        from_constructor: The ``id`` of each object that the owner's constructor would make anew.
         ancestors: The ``id`` of each object on the way here, by which a cycle is noticed.
     """
-
-    def __init__(self, layer: Any, first_objects: list[Any], ancestors: tuple[int, ...]) -> None:
-        self.layer = layer
-        self.first_ids = set(map(id, first_objects))
-        self.ancestors = ancestors
-
-    def read(self, value: Any) -> Any:
-        if value is None or is_plain(value) or isinstance(value, Settings | type):
-            return value
-        if id(value) in self.ancestors:
-            return Marker.LEFT_TO_CONSTRUCTOR
-        if isinstance(value, keras.layers.Layer):
-            return _capture_layer(value, id(value) in self.first_ids, self.ancestors)
-        if isinstance(value, keras.Variable):
-            return VariableState(ops.to_numpy(value), value.trainable)
-        if isinstance(value, list | tuple | dict):
-            return map_items(self.read, value)
-        if isinstance(value, set):
-            return set(value)  # Keras's own kind of set refers to the layer
-        if is_ordinary_object(value):
-            first_objects = leaves(vars(value)) if id(value) in self.first_ids else []
-            inner = _Reader(self.layer, first_objects, (*self.ancestors, id(value)))
-            return ObjectState(type(value), inner.read(vars(value)))
-        return self._read_opaque(value)
-
-    def _read_opaque(self, value: Any) -> Any:
-        """A tensor, a function, or an object with its own way of being copied."""
-        is_from_constructor = id(value) in self.first_ids
-        if callable(value):
-            if inspect.ismethod(value) and value.__self__ is self.layer:
-                return MethodName(value.__name__)
-            # A function that the constructor made may refer to this very layer, or to its array.
-            return Marker.LEFT_TO_CONSTRUCTOR if is_from_constructor else value
-        if getattr(value, "grad_fn", None) is not None:
-            return ops.stop_gradient(value)
-        try:
-            cloudpickle.dumps(value)
-        except Exception as error:
-            if not is_from_constructor:
-                checks.warn(
-                    f"a copy of {type(self.layer).__name__} lacks the {type(value).__name__} that "
-                    f"it holds, which cannot be copied: {error}"
-                )
-            return Marker.LEFT_TO_CONSTRUCTOR
+    if value is None or is_plain(value) or isinstance(value, Settings | type):
         return value
+    if id(value) in ancestors:
+        return Marker.LEFT_TO_CONSTRUCTOR
+    if isinstance(value, keras.layers.Layer):
+        return capture(value, id(value) in from_constructor, ancestors)
+    if isinstance(value, keras.Variable):
+        return VariableState(ops.to_numpy(value), value.trainable)
+    if isinstance(value, set):
+        return set(value)  # Keras's own kind of set refers to the layer
+    if not (isinstance(value, dict | list | tuple) or is_ordinary_object(value)):
+        return _read_opaque(value, owner, id(value) in from_constructor)
+    if id(value) in from_constructor:  # then so is what it holds
+        from_constructor = set(map(id, leaves(_items(value))))
+    branch = Branch(_kind(value), _items(value))
+    return branch.map(lambda item: _read(item, owner, from_constructor, (*ancestors, id(value))))
+
+
+def _read_opaque(value: Any, owner: Any, is_from_constructor: bool) -> Any:
+    """A tensor, a function, or an object with its own way of being copied."""
+    if callable(value):
+        if inspect.ismethod(value) and value.__self__ is owner:
+            return MethodName(value.__name__)
+        # A function that the constructor made may refer to this very layer, or to its array.
+        return Marker.LEFT_TO_CONSTRUCTOR if is_from_constructor else value
+    if getattr(value, "grad_fn", None) is not None:
+        return ops.stop_gradient(value)
+    try:
+        cloudpickle.dumps(value)
+    except Exception as error:
+        if not is_from_constructor:
+            checks.warn(
+                f"a copy of {type(owner).__name__} lacks the {type(value).__name__} that it "
+                f"holds, which cannot be copied: {error}"
+            )
+        return Marker.LEFT_TO_CONSTRUCTOR
+    return value
 
 
 # From a state to a layer
@@ -247,137 +281,110 @@ class _Reader:
 
 def restore(state: LayerState) -> Any:
     """A new layer in this state."""
-    layer = _construct(state.kind, state.arguments)
-    _write_layer(state, layer)
-    return layer
+    return _write_layer(state, _construct(state.kind, state.arguments))
 
 
-def _construct(kind: Any, arguments: dict[str, Any]) -> Any:
-    """A new layer, from the ``arguments`` of a state."""
+def fresh(state: LayerState, arguments: Branch) -> LayerState:
+    """The state in which its constructor and its ``build`` leave a layer, for these arguments."""
+    layer = _construct(state.kind, arguments)
+    _build(layer, state.build_config)
+    return capture(layer)
+
+
+def _construct(kind: Any, arguments: Branch) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", checks.XlsimWarning)  # the original has given them
-        if issubclass(kind, Layer):
-            return kind(**_Writer(None).value(arguments, Marker.ABSENT))
-        return kind.from_config(copy.deepcopy(arguments))
+        values = _value(arguments)
+        return kind(**values) if issubclass(kind, Layer) else kind.from_config(values)
 
 
 def _build(layer: Any, build_config: Any) -> None:
     """Build a layer for the shapes in a state, unless it is built."""
-    if layer.built or not build_config:
+    if layer.built or not (shapes := _value(build_config)):
         return
     with building_from_outside_in():
         if isinstance(layer, Layer):
-            keras.layers.Layer.build_from_config(layer, build_config)
+            keras.layers.Layer.build_from_config(layer, shapes)
         else:
-            layer.build_from_config(build_config)
+            layer.build_from_config(shapes)
 
 
-def fresh(layer: LayerState, arguments: dict[str, Any]) -> LayerState:
-    """The state in which its constructor and its ``build`` leave a layer, for these arguments."""
-    made = _construct(layer.kind, arguments)
-    _build(made, layer.build_config)
-    return capture(made)
-
-
-def _write_layer(state: LayerState, layer: Any) -> None:
-    writer = _Writer(layer)
+def _write_layer(state: LayerState, layer: Any) -> Any:
+    """Put a layer that has just been constructed into a state, and return it."""
     if layer.trainable != state.trainable:
         layer.trainable = state.trainable
     if state.build_config and not layer.built:
         # ``build`` may read a tuned setting. It makes layers and weights, so those must wait.
-        writer.write({name: x for name, x in state.attributes.items() if not _has_weights(x)})
+        _write_attributes(layer, {k: x for k, x in state.attributes.items() if not _has_weights(x)})
         _build(layer, state.build_config)
-    writer.write(state.attributes)
-
+    _write_attributes(layer, state.attributes)
     if isinstance(layer, Layer):
         layer.construction.filled_by_call = state.filled_by_call
-    else:
-        sublayers = _keras_sublayers(layer)
-        _require_as_many("layers", sublayers, state.sublayers, layer)
-        for inner_state, inner in zip(state.sublayers, sublayers, strict=True):
-            _write_layer(inner_state, inner)
-    weights = _own_weights(layer)
-    _require_as_many("weights", weights, state.weights, layer)
-    for weight, value in zip(weights, state.weights, strict=True):
-        weight.assign(value)
+    for inner, inner_state in _paired(_keras_sublayers(layer), state, _SUBLAYERS):
+        _write_layer(inner_state, inner)
+    for weight, weight_state in _paired(_own_weights(layer), state, _WEIGHTS):
+        weight.assign(weight_state.value)
+    return layer
 
 
 def _has_weights(tree: Any) -> bool:
-    return any(isinstance(x, LayerState | VariableState | ObjectState) for x in leaves(tree))
+    return any(isinstance(node, LayerState | VariableState) for node in walk(tree))
 
 
-def _require_as_many(what: str, found: list[Any], wanted: list[Any], layer: Any) -> None:
-    if len(found) != len(wanted):
+def _paired(made: list[Any], state: LayerState, what: str) -> Iterator[tuple[Any, Any]]:
+    """Each weight or sublayer of a new layer, with its state."""
+    wanted = state.items[what].items.values()
+    if len(made) != len(wanted):
         raise ValueError(
-            f"{type(layer).__name__} cannot be copied: it has {len(wanted)} {what}, but its "
-            f"constructor and its build make {len(found)}"
+            f"{state.kind.__name__} cannot be copied: it has {len(wanted)} {what}, but its "
+            f"constructor and its build make {len(made)}"
         )
+    return zip(made, wanted, strict=True)
 
 
-class _Writer:
-    """Turns trees into the attributes of one layer. It reuses the layers that this one holds."""
+def _write_attributes(layer: Any, trees: dict[str, Any]) -> None:
+    before = attributes(layer)
+    with internals.unlocked(layer):
+        for name, tree in trees.items():
+            present = before.get(name, Marker.ABSENT)
+            if (value := _value(tree, present, layer)) is not present:
+                setattr(layer, name, value)
+    still_held = set(map(id, leaves(attributes(layer))))
+    for inner in leaves(before):
+        if isinstance(inner, keras.layers.Layer) and id(inner) not in still_held:
+            internals.forget(layer, inner)
 
-    def __init__(self, layer: Any) -> None:
-        self.layer = layer
-        first_objects = layer.construction.objects if isinstance(layer, Layer) else []
-        self.first_ids = set(map(id, first_objects))
 
-    def write(self, trees: dict[str, Any]) -> None:
-        present = attributes(self.layer)
-        with internals.unlocked(self.layer):
-            for name, tree in trees.items():
-                before = present.get(name, Marker.ABSENT)
-                value = self.value(tree, before)
-                if value is before:
-                    continue
-                setattr(self.layer, name, value)
-                self._forget_replaced(before)
+def _value(tree: Any, present: Any = Marker.ABSENT, owner: Any = None) -> Any:
+    """The value for a tree, in a place where the constructor of ``owner`` has put ``present``.
 
-    def _forget_replaced(self, before: Any) -> None:
-        layers = [x for x in leaves(before) if isinstance(x, keras.layers.Layer)]
-        still_held = set(map(id, leaves(attributes(self.layer)))) if layers else set()
-        for layer in layers:
-            if id(layer) not in still_held:
-                internals.forget(self.layer, layer)
+    A layer or a variable there is written to, not replaced: other things may refer to it.
+    """
+    if isinstance(tree, Marker):
+        return present
+    if isinstance(tree, LayerState):
+        return _write_layer(tree, present) if _is_twin(present, tree, owner) else restore(tree)
+    if isinstance(tree, Branch):
+        held = _items(present)
+        items = {k: _value(x, held.get(k, Marker.ABSENT), owner) for k, x in tree.items.items()}
+        return _assemble(tree.kind, {k: x for k, x in items.items() if x is not Marker.ABSENT})
+    if isinstance(tree, VariableState):
+        if isinstance(present, keras.Variable) and tuple(present.shape) == tree.value.shape:
+            present.assign(tree.value)
+            return present
+        dtype = tree.value.dtype.name
+        return keras.Variable(tree.value.copy(), dtype=dtype, trainable=tree.trainable)
+    if isinstance(tree, MethodName):
+        return getattr(owner, tree.name)
+    if isinstance(tree, SeedValue):
+        return int(tree)
+    return tree if isinstance(tree, Settings) or callable(tree) else copy.deepcopy(tree)
 
-    def value(self, tree: Any, before: Any) -> Any:
-        """The value for a tree, in a place where the constructor has put ``before``."""
-        if tree is Marker.LEFT_TO_CONSTRUCTOR:
-            return before
-        if isinstance(tree, LayerState):
-            return self._layer(tree, before)
-        if isinstance(tree, VariableState):
-            return self._variable(tree, before)
-        if isinstance(tree, MethodName):
-            return getattr(self.layer, tree.name)
-        if isinstance(tree, ObjectState):
-            made = tree.kind.__new__(tree.kind)  # type: ignore[call-overload]
-            vars(made).update(self.value(tree.attributes, getattr(before, "__dict__", {})))
-            return made
-        if isinstance(tree, dict):
-            present = before if isinstance(before, dict) else {}
-            values = {k: self.value(x, present.get(k, Marker.ABSENT)) for k, x in tree.items()}
-            return {key: value for key, value in values.items() if value is not Marker.ABSENT}
-        if isinstance(tree, list | tuple):
-            items = iter(before if isinstance(before, list | tuple) else ())
-            return map_items(lambda item: self.value(item, next(items, Marker.ABSENT)), tree)
-        return tree if isinstance(tree, Settings) or callable(tree) else copy.deepcopy(tree)
 
-    def _layer(self, state: LayerState, before: Any) -> Any:
-        is_its_twin = (
-            type(before) is state.kind
-            and id(before) != state.source
-            and (id(before) in self.first_ids) == state.is_from_constructor
-        )
-        if not is_its_twin:
-            return restore(state)
-        _write_layer(state, before)
-        return before
-
-    @staticmethod
-    def _variable(state: VariableState, before: Any) -> Any:
-        if isinstance(before, keras.Variable) and tuple(before.shape) == state.value.shape:
-            before.assign(state.value)
-            return before
-        dtype = state.value.dtype.name
-        return keras.Variable(state.value.copy(), dtype=dtype, trainable=state.trainable)
+def _is_twin(layer: Any, state: LayerState, owner: Any) -> bool:
+    """Whether ``owner`` has made ``layer`` as the original owner made the layer in ``state``."""
+    return (
+        type(layer) is state.kind
+        and id(layer) != state.source
+        and (id(layer) in _from_constructor(owner)) == state.is_from_constructor
+    )

@@ -15,9 +15,9 @@ import numpy as np
 
 from xlsim.core import checks, internals, ops, state
 from xlsim.core.constructors import Settings
-from xlsim.core.state import LayerState, Marker, ObjectState, VariableState
+from xlsim.core.state import Branch, LayerState, Marker, VariableState
 
-_SEQUENCES = {"list": list, "tuple": tuple, "set": set}
+_CONTAINERS = {"dict": dict, "list": list, "tuple": tuple, "set": set}
 
 
 def saved(part: Any) -> str | None:
@@ -32,7 +32,8 @@ def saved(part: Any) -> str | None:
         try:
             tuned[name] = _encoded(value)
         except TypeError:
-            is_saved_by_keras = name in now.arguments and not isinstance(value, ObjectState)
+            is_object = type(value) is Branch and not issubclass(value.kind, dict | list | tuple)
+            is_saved_by_keras = name in now.arguments.items and not is_object
             if not (is_saved_by_keras or name in now.filled_by_call):
                 checks.warn(
                     f"{type(part).__name__}.{name} was changed after construction, and a .keras "
@@ -61,9 +62,7 @@ def _outline(tree: Any) -> Any:
         return tree.kind, tree.is_from_constructor
     if isinstance(tree, VariableState):
         return VariableState
-    if isinstance(tree, ObjectState):
-        return ObjectState(tree.kind, _outline(tree.attributes))
-    return state.map_items(_outline, tree) if isinstance(tree, list | tuple | dict) else tree
+    return tree.map(_outline) if isinstance(tree, Branch) else tree
 
 
 def _encoded(value: Any) -> Any:
@@ -78,9 +77,10 @@ def _encoded(value: Any) -> Any:
         return [kind, base64.b64encode(file.getvalue()).decode()]
     if value is None or isinstance(value, int | float | str):
         return value
-    if isinstance(value, dict):
-        return ["dict", [_encoded(item) for item in value.items()]]
-    if type(value) in _SEQUENCES.values():
+    if isinstance(value, Branch) and value.kind in (dict, list, tuple):
+        contents = value.items.items() if value.kind is dict else value.items.values()
+        return [value.kind.__name__, [_encoded(item) for item in contents]]
+    if type(value) in (set, tuple):
         return [type(value).__name__, [_encoded(item) for item in value]]
     if isinstance(value, Settings):
         return ["settings", keras.saving.serialize_keras_object(value)]
@@ -98,5 +98,4 @@ def _decoded(value: Any) -> Any:
         return array if array.ndim else array.item()
     if kind == "settings":
         return keras.saving.deserialize_keras_object(contents)
-    items = [_decoded(item) for item in contents]
-    return dict(items) if kind == "dict" else _SEQUENCES[kind](items)
+    return _CONTAINERS[kind](_decoded(item) for item in contents)

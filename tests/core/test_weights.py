@@ -54,6 +54,14 @@ def sinr(model):
     return values(model(POSITIONS)["sinr"])
 
 
+@pytest.fixture(scope="module")
+def trained():
+    """A model whose random weights give results that a new model does not."""
+    found = model()
+    assert not np.allclose(sinr(model()), sinr(found), rtol=1e-2)
+    return found
+
+
 def saved_twice(model, folder):
     for _ in range(2):  # the second time, of a model that has not been called
         model.save(folder / "model.keras")
@@ -75,15 +83,13 @@ def part_by_part(model, _):
         lambda model, _: copy.deepcopy(model),
     ],
 )
-def test_inner_layers_come_back(restore, tmp_path):
-    trained = model()
+def test_inner_layers_come_back(trained, restore, tmp_path):
     expected = sinr(trained)
-    assert not np.allclose(sinr(model()), expected, rtol=1e-2)
     np.testing.assert_allclose(sinr(restore(trained, tmp_path)), expected, rtol=1e-5)
 
 
-def test_weights_load_only_into_a_model_that_has_been_called(tmp_path):
-    trained, fresh, file = model(), model(), tmp_path / "model.weights.h5"
+def test_weights_load_only_into_a_model_that_has_been_called(trained, tmp_path):
+    fresh, file = model(), tmp_path / "model.weights.h5"
     expected = sinr(trained)
     trained.save_weights(file)
     with pytest.raises(ValueError, match="has not been called yet"):

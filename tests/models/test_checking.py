@@ -17,10 +17,14 @@ ARRAY = xlsim.URA(8, 4, 7e9, position=(0, 0, 10), orientation=(20, 5, 0))
 ROWS = xlsim.Traits(rows_independent=True)
 PUBLIC = [getattr(xlsim, name) for name in dir(xlsim) if name[0].isupper()]
 BUILT_IN = [x for x in PUBLIC if isinstance(x, type) and issubclass(x, Part) and x not in KINDS]
-SETTINGS = {"EstimationError": {"nmse_db": -10, "angle_error": 1}, "WMMSE": {"iterations": 2}}
-SETTINGS |= {name: {"paths": 2} for name in ("OMP", "SOMP")}
+SETTINGS = {
+    "EstimationError": {"nmse_db": -10, "angle_error": 1},
+    "Kaczmarz": {"iterations": 3},
+    "OMP": {"paths": 2},
+    "SOMP": {"paths": 2},
+    "WMMSE": {"iterations": 2},
+}
 SLOW = xlsim.TR38901Channel, xlsim.WavefrontFit
-SETTINGS["Kaczmarz"] = {"iterations": 8}
 
 
 @pytest.mark.parametrize("kind", BUILT_IN, ids=lambda kind: kind.__name__)

@@ -176,7 +176,9 @@ def _dask_settings(num_workers: int) -> dict[str, Any]:
     usual = process.OWN_PROCESS | dict.fromkeys(_THREAD_VARIABLES, cores)
     environment = {name: os.environ.get(name, value) for name, value in usual.items()}
     return {
-        "distributed.nanny.pre-spawn-environ": environment | {"MALLOC_TRIM_THRESHOLD_": 65536},
+        # This replaces Dask's MALLOC_TRIM_THRESHOLD_, with which glibc asks the system anew for
+        # each temporary array, and uncompiled schemes take twice as long.
+        "distributed.nanny.pre-spawn-environ": environment,
         # A chunk carries its part of a channel file on purpose: workers need no shared disk.
         "distributed.admin.large-graph-warning-threshold": "1TB",
         "distributed.worker.profile.enabled": False,  # its samples pile up, and nobody sees them

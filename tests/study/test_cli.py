@@ -71,3 +71,11 @@ def test_a_name_that_the_terminal_cannot_show_does_not_fail_the_run(run, write_c
     assert run(write_config(schemes={"RZF λ": {"precoder": "rzf"}}, trials=1), out="Ω") == 0
     assert rb"RZF \u03bb" in terminal.buffer.getvalue()
     assert terminal.errors == "strict"
+
+
+def test_a_dry_run_from_python_prints_any_letter(study, monkeypatch):
+    terminal = io.TextIOWrapper(io.BytesIO(), encoding="cp1252", write_through=True)
+    monkeypatch.setattr(sys, "stdout", terminal)
+    assert study("λ", {"dry_run": True}) is None
+    assert terminal.buffer.getvalue().startswith(rb"\u03bb: 1 point")
+    assert terminal.errors == "strict"

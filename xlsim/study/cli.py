@@ -2,11 +2,9 @@
 
 import argparse
 import functools
-import io
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +29,7 @@ _INTERRUPTED = 130
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. Return 0, 2 for bad input, 1 for a failing machine, or 130 after Ctrl-C."""
     options = _parser().parse_args(arguments)
-    with _any_letters(), warnings.catch_warnings(), process.borrowed(Path.cwd()):
+    with warnings.catch_warnings(), process.borrowed(Path.cwd()):
         if arguments is None:  # called as the command, not from a user's program
             process.own_process()
         warnings.simplefilter("default", XlsimWarning)
@@ -56,17 +54,6 @@ def _run_command(options: argparse.Namespace) -> int:
             print(_RESUME, file=sys.stderr)
         return _MACHINE_FAILED
     return 0
-
-
-@contextmanager
-def _any_letters() -> Iterator[None]:
-    """Print a letter that the output's encoding lacks as its escape, in place of failing."""
-    with ExitStack() as restore:
-        for stream in (sys.stdout, sys.stderr):
-            if isinstance(stream, io.TextIOWrapper):
-                restore.callback(stream.reconfigure, errors=stream.errors)
-                stream.reconfigure(errors="backslashreplace")
-        yield
 
 
 def _show_warning(shown: set[str], message: Any, *_details: Any, **_more: Any) -> None:

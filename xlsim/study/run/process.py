@@ -3,6 +3,7 @@
 import atexit
 import gc
 import importlib
+import io
 import logging
 import os
 import re
@@ -69,7 +70,8 @@ def borrowed(*folders: Path) -> Iterator[None]:
     sys.dont_write_bytecode = True  # a cached module hides an edit within the same second
     importlib.invalidate_caches()
     try:
-        yield
+        with _any_letters():
+            yield
     finally:
         sys.dont_write_bytecode = wrote_no_bytecode
         sys.path[:] = [place for place in sys.path if place not in added]
@@ -78,6 +80,17 @@ def borrowed(*folders: Path) -> Iterator[None]:
         for name in os.environ.keys() - environment.keys():
             del os.environ[name]
         os.environ.update(environment)
+
+
+@contextmanager
+def _any_letters() -> Iterator[None]:
+    """Print a letter that the output's encoding lacks as its escape, in place of failing."""
+    with ExitStack() as restore:
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                restore.callback(stream.reconfigure, errors=stream.errors)
+                stream.reconfigure(errors="backslashreplace")
+        yield
 
 
 def _forget_modules(folders: set[str], but: set[str]) -> None:

@@ -31,9 +31,14 @@ def write_config(tmp_path):
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch):
-    """Call `xlsim run`, without its plots, and return the exit code."""
+def no_plots(monkeypatch):
+    """Leave out a study's plots, which take longer than a small study itself."""
     monkeypatch.setattr("xlsim.study.results.plots.plot", lambda results: None)
+
+
+@pytest.fixture
+def run(tmp_path, no_plots):
+    """Call `xlsim run`, without its plots, and return the exit code."""
 
     def run(config, *options, out="out"):
         arguments = ["run", config, "--out", tmp_path / out, "--batch-size", 4, *options]
@@ -55,9 +60,8 @@ def stored(tmp_path):
 
 
 @pytest.fixture
-def study(tmp_path, monkeypatch):
+def study(tmp_path, monkeypatch, no_plots):
     """Call `run_study` on the small study, without plots, in the test's folder."""
-    monkeypatch.setattr("xlsim.study.results.plots.plot", lambda results: None)
     monkeypatch.chdir(tmp_path)
 
     def study(out="out", options=None, **changes):

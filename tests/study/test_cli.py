@@ -55,6 +55,9 @@ def test_the_script_makes_the_papers_figures_by_default(monkeypatch):
         (["fig", "distnce"], "did you mean 'distance'"),
         (["fig", "--set", "users"], "expected KEY=VALUE"),
         (["run", "nothing.yaml"], "nothing.yaml: no such file"),
+        (["fig", "--workers", "0"], "workers must be an integer of at least 1, got 0"),
+        (["fig", "--trials", "0"], "--trials: trials: must be an integer of at least 1, got 0"),
+        (["run", "any.yaml", "--memory", "4"], "at least 1e+06, got 4"),
         (["plot", "nowhere"], "not a result folder"),
     ],
 )

@@ -58,7 +58,7 @@ def test_a_scheme_that_a_swept_key_does_not_touch_runs_once(study, computed):
     assert (rates[0, 0] == rates[2, 0]).all() and (rates[0, 1] != rates[2, 1]).any()
 
 
-def test_a_folder_of_format_1_grows_and_keeps_its_chunks(stored, computed):
+def test_a_folder_of_format_1_grows_and_keeps_its_chunks(stored, computed, no_plots):
     before = xlsim.load_results(stored).drops
     old = {path: path.read_bytes() for path in stored.rglob("*.npz")}
     more = ["--set", "schemes.new={precoder: szf}", "--set", "sweep.users.num_users=[4, 3, 2]"]
@@ -82,7 +82,7 @@ def test_a_folder_of_format_1_with_other_numbers_is_left_as_it_is(stored, capsys
     assert (stored / "run.json").read_bytes() == record
 
 
-def test_a_folder_of_format_2_still_loads_and_grows(tmp_path, computed, monkeypatch):
+def test_a_folder_of_format_2_still_loads_and_grows(tmp_path, computed, monkeypatch, no_plots):
     """It grew by a scheme and a sweep value, under xlsim 0.2.0 on TensorFlow."""
     monkeypatch.setattr(xlsim, "__version__", "later")
     stored = shutil.copytree(Path(__file__).parent / "format_2", tmp_path / "stored")

@@ -4,7 +4,7 @@ import argparse
 import functools
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,6 @@ from tqdm import tqdm
 
 import xlsim
 from xlsim.core.checks import XlsimWarning
-from xlsim.core.quantities import quantity
 from xlsim.core.settings import Integer
 from xlsim.study import figures
 from xlsim.study.results import folder
@@ -94,12 +93,7 @@ def _plot(options: argparse.Namespace) -> None:
     from xlsim.study.results import plots
 
     if figure := folder.read_record(options.folder).get("figure"):
-        module = figures.find(figure["name"])
-        if not hasattr(module, "plot"):
-            raise ValueError(
-                f"{figure['name']} is drawn as it runs; use xlsim fig {figure['name']}"
-            )
-        module.plot(options.folder)
+        figures.find(figure["name"]).plot(options.folder)
     else:
         plots.plot(xlsim.load_results(options.folder))
     print(f"redrawn in {options.folder}")
@@ -118,24 +112,12 @@ def _execution(options: argparse.Namespace) -> dict[str, Any]:
     return {name: getattr(options, name) for name in names}
 
 
-def _at_least(limit: float, read: Callable[[str], Any], example: str) -> Callable[[str], Any]:
-    """Return an argparse type that reads a value and checks it. `example` is the limit as typed."""
-
-    def convert(text: str) -> Any:
-        try:
-            value = read(text)
-        except ValueError as error:
-            raise argparse.ArgumentTypeError(str(error)) from None
-        if value < limit:
-            raise argparse.ArgumentTypeError(f"must be at least {example}, got {text}")
-        return value
-
-    return convert
-
-
 def _add_run_options(parser: argparse.ArgumentParser, default_out: str) -> None:
-    count = _at_least(1, Integer().read, "1")
-    size = _at_least(1e6, lambda text: quantity(text, "size"), "1MB")
+    """Their limits are checked where they are used: by `Execution`, or as keys of the config."""
+
+    def count(text: str) -> Any:
+        return Integer().read(text)
+
     add = parser.add_argument
     add("--out", type=Path, metavar="DIR", help=f"where results go (default: {default_out})")
     add("--trials", type=count, metavar="N", help="drops a point; more than before extends a run")
@@ -147,7 +129,7 @@ def _add_run_options(parser: argparse.ArgumentParser, default_out: str) -> None:
         help="change a config key, such as users.distance=75; may be repeated",
     )
     add("--dry-run", action="store_true", help="print the points, memory and rough time, and stop")
-    add("--memory", type=size, metavar="SIZE", help="most memory for one process, such as 4GB")
+    add("--memory", metavar="SIZE", help="most memory for one process, such as 4GB")
     add("--batch-size", type=count, metavar="N", help="drops a batch (default: what fits)")
     add_either = parser.add_mutually_exclusive_group().add_argument
     add_either("--workers", type=count, metavar="N", help="run in N processes on this machine")

@@ -9,14 +9,14 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from xlsim.core import checks, quantities
+from xlsim.core import checks
 from xlsim.io import digests
 from xlsim.study.config import schema, sweep
 from xlsim.study.inputs.drops import DRY_RUN_BYTES
 from xlsim.study.results import folder, tables
 from xlsim.study.results.loading import Results
 from xlsim.study.results.provenance import Provenance
-from xlsim.study.results.store import Store
+from xlsim.study.results.store import Store, discard_damaged
 from xlsim.study.run import cluster, parts, process
 from xlsim.study.run.plan import Execution, Job, Plan, check_disk
 
@@ -72,13 +72,6 @@ def run_study(
         >>> round(float(results.summary.mean_sum_rate[0]), 2)
         10.64
     """
-    if workers and scheduler:
-        raise ValueError("give workers or scheduler, not both")
-    for name, count in (("workers", workers), ("batch_size", batch_size)):
-        if count is not None:
-            checks.integer(name, count)
-    if memory is not None:
-        memory = checks.number("memory", quantities.quantity(memory, "size"), at_least=1e6)
     execution = Execution(workers, scheduler, memory, batch_size, dry_run, progress)
     source = config if isinstance(config, Mapping) else Path(config)
     beside_config = [source.parent] if isinstance(source, Path) else []
@@ -126,7 +119,7 @@ def run(study: schema.Study, plan: Plan, out: Path, figure: Any = None) -> Resul
 
     with folder.claim(out, study, plan.sweep.identity) as record:
         process.load_backend()
-        for path in Store(out, record).discard_damaged():
+        for path in discard_damaged(out):
             checks.warn(f"{path} was damaged; its drops are run again")
         store = Store(out, record)
         provenance = Provenance(plan, store, record)

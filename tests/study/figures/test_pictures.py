@@ -123,7 +123,8 @@ def test_estimation_has_least_squares_on_its_closed_form(tmp_path):
 
 def test_the_fits_of_a_figure_shrink_with_its_array():
     small = ["array.num_horizontal=16", "array.num_vertical=8"]
-    config = _fits.within_array(schema.load(robustness.Config, CONFIGS / "robustness.yaml", small))
+    config = schema.load(robustness.RobustnessConfig, CONFIGS / "robustness.yaml", small)
+    config = _fits.within_array(config)
     names = "fit", "fit_scatterers", "zf_114", "zf_200"
     assert [config.schemes[x].estimators[0].get("elements") for x in names] == [114, 128] * 2
     assert config.schemes["zf_200"].estimators[0].get("noise_power") == 0

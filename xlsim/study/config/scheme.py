@@ -37,6 +37,10 @@ class Scheme:
         outer = self.precoder, self.scheduler, *self.estimators, self.power, self.selector
         return [part for x in outer if x for part in x.with_inner]
 
+    def groups(self, clusters: Any) -> Any:
+        """Return the groups that its model is given: the true `clusters`, or None."""
+        return clusters if self.grouping == "clusters" else None
+
     def written(self, identity: bool) -> dict[str, Any]:
         """Return the mapping that `read_scheme` reads this from."""
         data = self.precoder.written(identity)

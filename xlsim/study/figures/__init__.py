@@ -1,7 +1,7 @@
 """The figures of `xlsim fig`. Each module here whose name has no underscore in front is one.
 
-A figure has `run(request)`, which fills its folder, and may have `plot(folder)`, which draws from
-that folder alone. Its config is configs/NAME.yaml, or configs/SETUP/NAME.yaml. The first line of
+A figure has `run(request)`, which fills its folder, and `plot(folder)`, which draws from that
+folder alone. Its config is configs/NAME.yaml, or configs/SETUP/NAME.yaml. The first line of
 its docstring appears in `--help`. Importing it must not load the back end.
 """
 
@@ -58,13 +58,10 @@ class Request:
             raise ValueError(f"{self.name} has no trials to set; leave out --trials")
         return schema.load(kind, path, self.settings, self.trials)
 
-    def run_study(self, study: schema.Study, part: str | None = None) -> Results:
+    def run_study(self, study: schema.Study, part: str = "") -> Results:
         """Run or resume a study in the figure's folder, or in its subfolder `part`."""
         plan = runner.make_plan(study, self.execution)
-        if part:
-            results = runner.run(study, plan, self.folder / part)
-        else:
-            results = runner.run(study, plan, self.folder, self._describe())
+        results = runner.run(study, plan, self.folder / part, None if part else self._describe())
         if results is None:
             raise _DryRunEnd
         _print_rates(f"{self.name}, {part}" if part else self.name, results)
@@ -126,7 +123,6 @@ def make(request: Request) -> None:
         module.run(request)
     except _DryRunEnd:
         return
-    if hasattr(module, "plot"):
-        module.plot(request.folder)
+    module.plot(request.folder)
     pictures = ", ".join(map(str, sorted(request.folder.glob("*.png"))))
     print(f"  picture: {pictures}, with its PDF and summary.csv")

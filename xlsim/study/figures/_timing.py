@@ -8,8 +8,7 @@ from typing import Any
 
 from xlsim.core.checks import warn
 from xlsim.study.config.schema import Scenario
-from xlsim.study.inputs.drops import generated
-from xlsim.study.run.plan import BATCH_ENTRIES
+from xlsim.study.figures._batches import user_batches
 
 _WARM_UP_ROUNDS = 2
 _MAX_BATCH_SIZE = 200
@@ -41,15 +40,12 @@ def precoder_seconds(scenario: Scenario, rounds: int) -> dict[str, float]:
     from xlsim.core.compiling import CompiledIfSafe
 
     models = {name: scenario.downlink(scheme) for name, scheme in scenario.schemes.items()}
-    num_users = generated(scenario, 1)[0].shape[1]
-    batch_size = BATCH_ENTRIES // (num_users * scenario.geometry.num_elements)
-    batch_size = min(max(batch_size, 1), _MAX_BATCH_SIZE)
-    positions, clusters = generated(scenario, batch_size)
+    _, positions, clusters = next(user_batches(scenario, _MAX_BATCH_SIZE))
     h = scenario.channel.build()(positions)
 
     functions, calls = {}, {}
     for name, model in models.items():
-        groups = clusters if scenario.schemes[name].grouping == "clusters" else None
+        groups = scenario.schemes[name].groups(clusters)
         _decide(model, h, positions, groups)  # eagerly first, where bad input gets its error
         parts = [*model.estimators, *model.scheme.layers()]
         functions[name] = CompiledIfSafe(partial(_decide, model), parts)
@@ -61,7 +57,7 @@ def precoder_seconds(scenario: Scenario, rounds: int) -> dict[str, float]:
                 f"scheme {name} was timed without compiling, which is slower; a part of your own "
                 "is compiled if it declares Traits(rows_independent=True)"
             )
-    return {name: batch_seconds / batch_size for name, batch_seconds in seconds.items()}
+    return {name: batch_seconds / len(positions) for name, batch_seconds in seconds.items()}
 
 
 def _decide(model: Any, h: Any, positions: Any, groups: Any) -> list[Any]:

@@ -16,10 +16,9 @@ from xlsim.core.settings import Count, Each, Integer, Number
 from xlsim.study.config.keys import BadKeyError, with_keys
 from xlsim.study.config.schema import Scenario
 from xlsim.study.figures import Request
-from xlsim.study.inputs.drops import generated
+from xlsim.study.figures._batches import joined, user_batches
 from xlsim.study.results import plots, statistics, style, tables
 from xlsim.study.results.variables import Arrays
-from xlsim.study.run.plan import BATCH_ENTRIES
 
 _ERROR_RATES = ("ser", "bler", "ber")
 _ENTRIES_PER_SYMBOL = 8  # a symbol's bits and LLRs take about as much room as so many entries of h
@@ -82,7 +81,7 @@ def _link(config: BerConfig, name: str, coderate: float | None) -> Callable[...,
     )
 
     def error_rates(positions: Any, clusters: Any, ebno_db: Any, first_drop: Any) -> dict[str, Any]:
-        groups = clusters if scheme.grouping == "clusters" else None
+        groups = scheme.groups(clusters)
         out = link.run(None, ebno_db, positions=positions, groups=groups, first_drop=first_drop)
         return {key: out[key] for key in (*_ERROR_RATES, "served", "flagged", "valid")}
 
@@ -98,14 +97,12 @@ def _simulate(
     phy.config.seed = config.seed  # the same bits and noise for every scheme
     scenario = copy.copy(config)
     scenario.users = with_keys(config.users, {"distance": distance})
-    per_user = max(config.geometry.num_elements, _ENTRIES_PER_SYMBOL * config.num_symbols)
-    batch_size = max(1, BATCH_ENTRIES // (config.users.get("num_users") * per_user))
-    batches = []
-    for first in range(0, config.trials, batch_size):
-        positions, clusters = generated(scenario, min(batch_size, config.trials - first), first)
-        out = link(positions, clusters, np.float64(ebno_db), np.int64(first))
-        batches.append({name: xlsim.to_numpy(values) for name, values in out.items()})
-    return {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
+    batches = user_batches(scenario, config.trials, _ENTRIES_PER_SYMBOL * config.num_symbols)
+    outputs = [
+        link(positions, clusters, np.float64(ebno_db), np.int64(first_drop))
+        for first_drop, positions, clusters in batches
+    ]
+    return joined(outputs, *_ERROR_RATES, "served", "flagged")
 
 
 def _summarise(results: Arrays) -> dict[str, float]:

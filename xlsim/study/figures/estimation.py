@@ -2,7 +2,7 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ _SWEEPS = {"snr_db": "Pilot SNR of one entry (dB)", "entries": "Entries read"}
 
 
 @dataclasses.dataclass(kw_only=True)
-class Config(Scenario):
+class EstimationConfig(Scenario):
     """The keys of configs/estimation.yaml."""
 
     snr_db: Annotated[list[float], Each(Number("dB", at_least=-100, at_most=100))]
@@ -43,58 +43,50 @@ class Config(Scenario):
                 raise BadKeyError(("schemes", name, "estimator"), cause)
 
 
-class _SweepPoint(NamedTuple):
-    """A point of one of the two sweeps. Without `entries`, each scheme reads its own number."""
-
-    sweep: str
-    snr_db: float
-    entries: int | None
-
-
 def run(request: Request) -> None:
-    config = request.load(Config)
-    points = [_SweepPoint("snr_db", snr_db, None) for snr_db in config.snr_db]
-    points += [_SweepPoint("entries", config.entries_snr_db, count) for count in config.entries]
+    config = request.load(EstimationConfig)
     with request.output(config) as folder:
-        summary = _summary(config, points)
+        summary = _summary(config)
         tables.write_csv(summary, folder / "summary.csv")
     shown = summary[summary.sweep == "snr_db"]
     shown = shown.pivot_table("mean_sum_rate", ["scheme", "entries_read"], "snr_db", sort=False)
     tables.show(shown.rename(columns="rate at {:g} dB".format).reset_index())
 
 
-def _summary(config: Config, points: list[_SweepPoint]) -> pd.DataFrame:
+def _summary(config: EstimationConfig) -> pd.DataFrame:
     """Return a row for each point and scheme. One that the sweeps share is simulated once."""
+    # A point is its sweep, its SNR and its entries. With 0, each scheme reads its own number.
+    points = [("snr_db", snr_db, 0) for snr_db in config.snr_db]
+    points += [("entries", config.entries_snr_db, count) for count in config.entries]
     rows = []
     simulated: dict[Any, dict[str, Any]] = {}
-    for point in tqdm(points, "estimation", unit="point", disable=None):
+    for sweep, snr_db, entries in tqdm(points, "estimation", unit="point", disable=None):
         for name, given in config.schemes.items():
-            scheme = _with_entries(given, point.entries)
-            key = (*(part.key for part in scheme.parts), point.snr_db)
+            scheme = _with_entries(given, entries) if entries else given
+            key = (*(part.key for part in scheme.parts), snr_db)
             if key not in simulated:
-                simulated[key] = _simulate(config, scheme, point.snr_db)
+                simulated[key] = _simulate(config, scheme, snr_db)
             entries_read = _entries_read(config, scheme)
-            row = point._replace(entries=point.entries or entries_read)._asdict()
-            rows.append({**row, "scheme": name, "entries_read": entries_read, **simulated[key]})
+            point = {"sweep": sweep, "snr_db": snr_db, "entries": entries or entries_read}
+            rows.append({**point, "scheme": name, "entries_read": entries_read, **simulated[key]})
     return pd.DataFrame(rows)
 
 
-def _with_entries(scheme: Scheme, count: int | None) -> Scheme:
+def _with_entries(scheme: Scheme, count: int) -> Scheme:
     """Return the scheme with `count` in place of the elements that its estimators give."""
-    estimators = []
-    for estimator in scheme.estimators:
-        if count and "elements" in estimator.given:
-            estimator = dataclasses.replace(estimator, given=estimator.given | {"elements": count})
-        estimators.append(estimator)
+    estimators = [
+        part.with_values({"elements": count}) if "elements" in part.given else part
+        for part in scheme.estimators
+    ]
     return dataclasses.replace(scheme, estimators=tuple(estimators))
 
 
-def _entries_read(config: Config, scheme: Scheme) -> int:
+def _entries_read(config: EstimationConfig, scheme: Scheme) -> int:
     elements = scheme.estimators[0].get("elements") or config.geometry.num_elements
     return elements if isinstance(elements, int) else len(elements)
 
 
-def _simulate(config: Config, scheme: Scheme, snr_db: float) -> dict[str, Any]:
+def _simulate(config: EstimationConfig, scheme: Scheme, snr_db: float) -> dict[str, Any]:
     """Return one point. Each has other shapes and few drops, so none is compiled."""
     from xlsim.chain.observe import observe
     from xlsim.estimation.report import exact
@@ -104,8 +96,7 @@ def _simulate(config: Config, scheme: Scheme, snr_db: float) -> dict[str, Any]:
     estimators = [part.build() for part in scheme.estimators]
     pilots = estimators[0]
     errors, outputs = [], []
-    for batch in user_batches(config, config.trials):
-        first_drop, positions, _ = batch
+    for first_drop, positions, clusters in user_batches(config, config.trials):
         h = channel(positions, first_drop=first_drop)
         gain = np.mean(abs(xlsim.to_numpy(h)) ** 2, axis=-1)
         # snr = pilot length * pilot power * the drop's mean gain / pilot noise
@@ -113,7 +104,7 @@ def _simulate(config: Config, scheme: Scheme, snr_db: float) -> dict[str, Any]:
         pilot_noise = pilot_energy * gain.mean(axis=1) / 10 ** (snr_db / 10)
         belief = observe(estimators, exact(h, positions), first_drop, config.geometry, pilot_noise)
         errors.append(np.mean(abs(xlsim.to_numpy(belief.h - h)) ** 2, axis=-1) / gain)
-        groups = batch.groups(scheme)
+        groups = scheme.groups(clusters)
         outputs.append(model(positions, groups, h=h, estimate=belief, first_drop=first_drop))
     nmse_db = float(statistics.to_db(np.concatenate(errors).mean()))
     return {"nmse_db": nmse_db, **rate_columns(outputs)}

@@ -28,17 +28,15 @@ class HybridConfig(Study):
 
 def run(request: Request) -> None:
     config = request.load(HybridConfig)
-    hybrids = [
-        name for name in config.schemes if "num_chains" in config.schemes[name].precoder.keys
-    ]
-    summaries = []
+    hybrids = [name for name, x in config.schemes.items() if "num_chains" in x.precoder.keys]
+    summaries = {}
     for count in config.chains:
         changes = {f"schemes.{name}.num_chains": count for name in hybrids}
-        results = request.run_study(schema.as_study(config, {}, **changes), f"chains_{count}")
-        results.summary.insert(0, "chains", count)
-        summaries.append(results.summary)
+        study = schema.as_study(config, {}, **changes)
+        summaries[count] = request.run_study(study, f"chains_{count}").summary
+    summary = pd.concat(summaries, names=["chains"]).reset_index("chains")
     with request.output(config) as folder:
-        tables.write_csv(pd.concat(summaries), folder / "summary.csv")
+        tables.write_csv(summary, folder / "summary.csv")
 
 
 def plot(folder: Path) -> None:

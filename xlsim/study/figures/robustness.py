@@ -12,15 +12,15 @@ from xlsim.study.config.schema import Study
 from xlsim.study.figures import Request, _fits
 from xlsim.study.results import plots, style, tables
 
-# Each part's swept key, and its axis label.
-_PARTS = {
-    "nmse_db": ("estimate.nmse_db", "Error of the channel estimate (dB)"),
-    "rician_factor_db": ("channel.scatterers.rician_factor_db", "Rician factor (dB)"),
+# The label of each swept key. Its last word names its values in the config, and its subfolder.
+_SWEEPS = {
+    "estimate.nmse_db": "Error of the channel estimate (dB)",
+    "channel.scatterers.rician_factor_db": "Rician factor (dB)",
 }
 
 
 @dataclass(kw_only=True)
-class Config(Study):
+class RobustnessConfig(Study):
     """The keys of configs/robustness.yaml: a study, and the values of its two sweeps."""
 
     nmse_db: Annotated[list[float], Each(Number("dB", at_least=-300, at_most=300))]
@@ -28,24 +28,23 @@ class Config(Study):
 
 
 def run(request: Request) -> None:
-    config = _fits.within_array(request.load(Config))
+    config = _fits.within_array(request.load(RobustnessConfig))
     if config.sweep:
         raise ValueError("robustness makes its own sweeps: set nmse_db or rician_factor_db")
     summaries = []
-    for part, (swept_key, _) in _PARTS.items():
-        study = schema.as_study(config, {swept_key: getattr(config, part)})
+    for key in _SWEEPS:
+        part = key.split(".")[-1]
+        study = schema.as_study(config, {key: getattr(config, part)})
         summaries.append(request.run_study(study, part).summary)
-    summary = pd.concat(summaries)
-    swept_keys = [swept_key for swept_key, _ in _PARTS.values()]
-    columns = [*swept_keys, *summary.columns.drop(swept_keys)]
+    summary = pd.concat(summaries).set_index(list(_SWEEPS)).reset_index()  # the keys come first
     with request.output(config) as folder:
-        tables.write_csv(summary[columns], folder / "summary.csv")
+        tables.write_csv(summary, folder / "summary.csv")
 
 
 def plot(folder: Path) -> None:
     summary = tables.read_csv(folder / "summary.csv")
     with style.figure(folder / "robustness", ncols=2, sharey=True) as panels:
-        for axes, (key, label) in zip(panels, _PARTS.values(), strict=True):
+        for axes, (key, label) in zip(panels, _SWEEPS.items(), strict=True):
             plots.curves(axes, summary[summary[key].notna()], key, "mean_sum_rate")
             axes.set(xlabel=label, xscale="linear")
             axes.label_outer()

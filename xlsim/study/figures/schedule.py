@@ -42,8 +42,7 @@ def _served_users(config: ScheduleConfig, name: str) -> pd.DataFrame:
     scheme = config.schemes[name]
     model = config.downlink(scheme)
     positions, clusters = generated(config, 1, config.drop)
-    given_groups = clusters if scheme.grouping == "clusters" else None
-    sent = model.transmission(positions, given_groups, first_drop=config.drop)
+    sent = model.transmission(positions, scheme.groups(clusters), first_drop=config.drop)
     out = {key: xlsim.to_numpy(value)[0] for key, value in sent.scored(model.real_dtype).items()}
     forward, left, up = config.geometry.to_local(positions[0]).T
     columns = {

@@ -101,7 +101,7 @@ def _simulate(config: SquintConfig) -> Iterator[dict[tuple[str, int], _BandScore
         h = generate(1)
         scores = {}
         for (name, size), block in blocks.items():
-            groups = model.clusters if config.schemes[name].grouping == "clusters" else None
+            groups = config.schemes[name].groups(model.clusters)
             effective = block(h, positions=model.positions, groups=groups)
             scores[name, size] = _score(effective, config.noise, time_shares[name])
         yield scores

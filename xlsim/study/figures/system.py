@@ -15,9 +15,12 @@ from xlsim.study.config.schema import Study
 from xlsim.study.figures import Request, _fits
 from xlsim.study.results import plots, style, tables
 
+_PRINTED = ["median_user_rate", "edge_user_rate", "mean_cell_rate", "jain_index"]
+
 
 def _read_channels(value: Any) -> dict[str, Any]:
-    if not (channels := keys.mapping(value)) or len(set(map(_folder, channels))) < len(channels):
+    channels = keys.mapping(value)
+    if not channels or len(set(map(_folder, channels))) < len(channels):
         raise ValueError(f"must give different names to one or more channels, got {value!r:.80}")
     return channels
 
@@ -27,49 +30,36 @@ def _folder(name: Any) -> str:
 
 
 @dataclass(kw_only=True)
-class Config(Study):
+class SystemConfig(Study):
     """The keys of configs/system.yaml: a study, and the channels on which it is run."""
 
     channels: Annotated[dict[str, Any], ReadBy(_read_channels)]
 
     def settle(self) -> None:
         if self.given("channel") or self.sweep or not self.is_system:
-            raise BadKeyError(
-                "channels", "take the place of channel and sweep, and need sites or slots"
-            )
+            cause = "take the place of channel and sweep, and need sites or slots"
+            raise BadKeyError("channels", cause)
         self.channel = keys.read_part("Channel", next(iter(self.channels.values())), "near_field")
         super().settle()
 
 
 def run(request: Request) -> None:
-    config, parts = _fits.within_array(request.load(Config)), []
+    config = _fits.within_array(request.load(SystemConfig))
+    summaries = {}
     for name, channel in config.channels.items():
         study = schema.as_study(config, {}, channel=channel)
-        parts.append(request.run_study(study, _folder(name)).summary)
-        parts[-1].insert(0, "channel", name)
-    summary = pd.concat(parts)
+        summaries[name] = request.run_study(study, _folder(name)).summary
+    summary = pd.concat(summaries, names=["channel"]).reset_index("channel")
     with request.output(config) as folder:
         tables.write_csv(summary, folder / "summary.csv")
-    tables.show(
-        summary[
-            [
-                "channel",
-                "scheme",
-                "median_user_rate",
-                "edge_user_rate",
-                "mean_cell_rate",
-                "jain_index",
-            ]
-        ]
-    )
+    tables.show(summary[["channel", "scheme", *_PRINTED]])
 
 
 def plot(folder: Path) -> None:
     names = tables.read_csv(folder / "summary.csv").channel.unique()
     studies = [xlsim.load_results(folder / _folder(name)) for name in names]
-    with style.figure(
-        folder / "system", ncols=len(names) + 1, size=(3.3 * len(names) + 3.6, 3.1)
-    ) as panels:
+    size = (3.3 * len(names) + 3.6, 3.1)  # a panel for each channel, and one for the map
+    with style.figure(folder / "system", ncols=len(names) + 1, size=size) as panels:
         for axes, name, results in zip(panels, names, studies, strict=False):
             plots.distributions(axes, results, 0, "rate")
             axes.set(title=style.plain(name), xlim=(0, None))

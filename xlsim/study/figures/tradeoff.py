@@ -20,7 +20,7 @@ _HEADROOM = 1.12  # over the highest rate, for the labels of the ranks
 
 
 @dataclass(kw_only=True)
-class Config(Scenario):
+class TradeoffConfig(Scenario):
     """The keys of configs/tradeoff.yaml."""
 
     distances: Annotated[list[float], Each(Number("m", above=0))]
@@ -29,7 +29,7 @@ class Config(Scenario):
 
 
 def run(request: Request) -> None:
-    config = _fits.within_array(request.load(Config))
+    config = _fits.within_array(request.load(TradeoffConfig))
     study = schema.as_study(config, {"users.distance": config.distances}, cost=True)
     summary = request.run_study(study, part="rates").summary.copy()
     with request.output(config) as folder:
@@ -56,9 +56,8 @@ def plot(folder: Path) -> None:
     summary["curve"] = tiled.where(summary["rank"] > 0, summary.scheme)
     distances = summary.groupby("users.distance")
     size = _PANEL_WIDTH * len(distances), _HEIGHT
-    with style.figure(
-        folder / "tradeoff", 2, len(distances), size, sharey=True, sharex="row", squeeze=False
-    ) as grid:
+    layout: dict[str, Any] = {"sharey": True, "sharex": "row", "squeeze": False}
+    with style.figure(folder / "tradeoff", 2, len(distances), size, **layout) as grid:
         for column, (distance, rows) in zip(grid.T, distances, strict=True):
             column[0].set_title(f"Users at {distance:g} to {2 * distance:g} m")
             for axes, (cost, label) in zip(column, _COSTS.items(), strict=True):
@@ -75,8 +74,8 @@ def _draw(axes: Any, summary: pd.DataFrame, cost: str) -> None:
         axes.semilogx(rows[cost], rows.mean_sum_rate, label=style.plain(name), **look)
         limits = rows.mean_sum_rate_low, rows.mean_sum_rate_high
         axes.vlines(rows[cost], *limits, color=look["color"], linewidth=0.8)
+        text = {"textcoords": "offset points", "color": look["color"], "fontsize": 7}
         for _, row in rows[rows["rank"] > 0].iterrows():
-            text = {"textcoords": "offset points", "color": look["color"], "fontsize": 7}
             offset = (-5, 3) if row.tiles == 1 else (1, -9)
             axes.annotate(row["rank"], (row[cost], row.mean_sum_rate), offset, **text)
     axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))

@@ -102,7 +102,7 @@ class Files:
             return Drops()
         contents, numbers = self._contents(point), np.array(drops)
         if point.users_per_drop:
-            users = _drawn_users(point, contents, drops)
+            users = _drawn_users(point, contents, drops, point.users_per_drop)
         else:
             users = np.arange(contents.sizes.num_users)[None]
         h = self._channel(point).take(numbers, users) if point.channel.name == "file" else None
@@ -123,8 +123,7 @@ class Files:
         if contents.survey:
             _warn_of_unfitting_noise(point, contents.survey.mean_gain)
         _check_groups(point, contents.deployment)
-        if point.users_per_drop:
-            _check_pool(point, contents)
+        _check_pool(point, contents)
         _warn_of_unserved(point, contents)
         held = contents.sizes
         num_users = point.users_per_drop or held.num_users
@@ -189,7 +188,7 @@ def _path(point: Scenario) -> Path:
     return (point.channel if point.channel.name == "file" else point.users).get("file")
 
 
-def _drawn_users(point: Scenario, contents: _Contents, drops: range) -> np.ndarray:
+def _drawn_users(point: Scenario, contents: _Contents, drops: range, count: int) -> np.ndarray:
     """Return the users [B, U] that some drops draw from the receivers that have a channel."""
     _check_pool(point, contents)
     held, survey = contents.sizes, contents.survey
@@ -197,7 +196,6 @@ def _drawn_users(point: Scenario, contents: _Contents, drops: range) -> np.ndarr
         drop: np.flatnonzero(survey.has_channel[drop]) if survey else np.arange(held.num_users)
         for drop in {drop % held.trials for drop in drops}
     }
-    count = point.users_per_drop or held.num_users
     return np.array([draw_users(pools[x % held.trials], count, point.seed, x) for x in drops])
 
 

@@ -2,7 +2,6 @@
 
 import string
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,10 +32,7 @@ $curves
 """)
 
 
-class _TexCurve(NamedTuple):
-    table: str  # what follows the word "table" in \addplot
-    legend: str
-    is_cdf: bool = False
+_Curves = dict[str, str]  # the legend of each, by what follows the word "table" in \addplot
 
 
 def write(study: StoredStudy, folder: Path) -> None:
@@ -48,28 +44,30 @@ def write(study: StoredStudy, folder: Path) -> None:
     else:
         curves = _write_distributions(study, folder, stems)
         options = [f"xlabel={{{plots.variable_label('sum_rate')}}}", "ylabel={Empirical CDF}"]
-    commands = [_add_plot(index, curve) for index, curve in enumerate(curves)]
+    commands = [
+        rf"\addplot[{_look(index, is_cdf=not study.sweep)}] table {table}; "
+        rf"\addlegendentry{{{to_tex(legend)}}}"
+        for index, (table, legend) in enumerate(curves.items())
+    ]
     text = _DOCUMENT.substitute(options=", ".join(options), curves="\n".join(commands))
     write_text(folder / "figure.tex", text)
 
 
-def _write_distributions(
-    study: StoredStudy, folder: Path, stems: dict[str, str]
-) -> list[_TexCurve]:
-    curves = []
+def _write_distributions(study: StoredStudy, folder: Path, stems: dict[str, str]) -> _Curves:
+    curves = {}
     for (scheme, stem), arrays in zip(stems.items(), study.each_scheme(0), strict=True):
         _write_table(folder / f"{stem}.dat", [_numbers(study, scheme)])
         rates, shares = statistics.cdf(arrays["sum_rate"], _CDF_STEPS)
         _write_table(folder / f"{stem}-cdf.dat", [pd.DataFrame({"sum_rate": rates, "cdf": shares})])
-        curves.append(_TexCurve(f"{{{stem}-cdf.dat}}", scheme, is_cdf=True))
+        curves[f"{{{stem}-cdf.dat}}"] = scheme
     return curves
 
 
-def _write_sweeps(study: StoredStudy, folder: Path, stems: dict[str, str]) -> list[_TexCurve]:
+def _write_sweeps(study: StoredStudy, folder: Path, stems: dict[str, str]) -> _Curves:
     """Write each scheme's table, and with several swept keys also one for each of its curves."""
     key, others = plots.split_sweep(study.sweep)
     x_column = safe_names(study.summary.columns.drop("scheme"), _COLUMN_NAME_LENGTH)[key]
-    curves = []
+    curves = {}
     for scheme, stem in stems.items():
         rows = _numbers(study, scheme).sort_values([*others, key])
         blocks = [block for _, block in rows.groupby(others)] if others else [rows]
@@ -80,8 +78,7 @@ def _write_sweeps(study: StoredStudy, folder: Path, stems: dict[str, str]) -> li
                 file = f"{stem}-{number}.dat"
                 _write_table(folder / file, [block])
             labels = [f"{other} = {study.summary.at[block.index[0], other]}" for other in others]
-            table = f"[x={x_column}, y={_METRIC}] {{{file}}}"
-            curves.append(_TexCurve(table, ", ".join([scheme, *labels])))
+            curves[f"[x={x_column}, y={_METRIC}] {{{file}}}"] = ", ".join([scheme, *labels])
     return curves
 
 
@@ -117,14 +114,9 @@ def _write_table(path: Path, blocks: list[pd.DataFrame]) -> None:
     write_text(path, header + "\n" + "\n".join(texts))
 
 
-def _add_plot(index: int, curve: _TexCurve) -> str:
+def _look(index: int, is_cdf: bool) -> str:
     red, green, blue = bytes.fromhex(style.line(index)["color"].removeprefix("#"))
     colour = f"color={{rgb,255:red,{red};green,{green};blue,{blue}}}"
     marks = f"mark={_MARKS[index % len(_MARKS)]}, mark options={{solid}}"
-    look = [
-        colour,
-        _DASHES[index % len(_DASHES)],
-        "const plot, no marks" if curve.is_cdf else marks,
-    ]
-    legend = to_tex(curve.legend)
-    return rf"\addplot[{', '.join(look)}] table {curve.table}; \addlegendentry{{{legend}}}"
+    dashes = _DASHES[index % len(_DASHES)]
+    return ", ".join([colour, dashes, "const plot, no marks" if is_cdf else marks])

@@ -17,7 +17,7 @@ import numpy as np
 import xlsim
 from xlsim.io.digests import data_digest
 from xlsim.study.results.store import Store
-from xlsim.study.results.variables import Arrays, has_scheme_axis
+from xlsim.study.results.variables import Arrays, select
 from xlsim.study.run import cluster, parts
 from xlsim.study.run.chunks import simulate
 from xlsim.study.run.plan import Job, Plan, Point
@@ -42,12 +42,6 @@ class _Doubt(enum.IntEnum):
     INPUTS = 3  # every drop
 
 
-def _fingerprint_of_models(*models: Any) -> dict[str, str]:
-    from xlsim.study.fingerprint import fingerprint
-
-    return fingerprint("model", *models).ours
-
-
 class Provenance:
     """Checks that a run may add to a folder's results, and records the code of what it adds.
 
@@ -56,11 +50,13 @@ class Provenance:
     """
 
     def __init__(self, plan: Plan, store: Store, record: dict[str, Any]) -> None:
+        from xlsim.study.fingerprint import fingerprint
+
         self.plan = plan
         self.store = store
         self.record = record
         self._erratic = parts.examine(plan)
-        self._of_models = functools.cache(_fingerprint_of_models)
+        self._of_models = functools.cache(lambda *models: fingerprint("model", *models).ours)
 
     def _fingerprints(self, point: Point, schemes: list[str]) -> Fingerprints:
         from xlsim.core import ops
@@ -181,8 +177,8 @@ class Provenance:
         for piece in self.store.read(series, drops.stop, start=drops.start):
             rows = slice(piece.drops.start - drops.start, piece.drops.stop - drops.start)
             for column, place in enumerate(piece.schemes):
-                old = _of_scheme(piece.arrays, slice(None), column)
-                new = _of_scheme(fresh, rows, place)
+                old = select(piece.arrays, slice(None), column)
+                new = select(fresh, rows, place)
                 if is_trial:
                     old, new = point.simulation.of_a_trial(old), point.simulation.of_a_trial(new)
                 if cause := _disagreement(old, new, point.config.precision):
@@ -194,12 +190,6 @@ class Provenance:
             f"{self.store.folder} holds results of scheme {scheme} {why}; "
             "give the scheme a new name, choose another --out, or delete the folder"
         )
-
-
-def _of_scheme(arrays: Arrays, rows: slice, scheme: int) -> Arrays:
-    return {
-        name: x[rows, scheme] if has_scheme_axis(name) else x[rows] for name, x in arrays.items()
-    }
 
 
 def _disagreement(old: Arrays, new: Arrays, precision: str) -> str | None:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xlsim.study.results.files import atomic
-from xlsim.study.results.variables import Arrays, has_scheme_axis, updated
+from xlsim.study.results.variables import Arrays, select, updated
 from xlsim.study.run.plan import Job, Plan
 
 
@@ -80,18 +80,6 @@ class Store:
             jobs += [Job(point, names, gaps) for gaps, names in by_gaps.items() if gaps]
         return jobs
 
-    def discard_damaged(self) -> Iterator[Path]:
-        """Delete, and yield, the chunks that fail their checksum, as after a broken copy."""
-        for path in sorted(self.folder.glob("chunks/*/[0-9]*.npz")):
-            try:
-                with zipfile.ZipFile(path) as archive:
-                    is_whole = archive.testzip() is None
-            except (zipfile.BadZipFile, EOFError):
-                is_whole = False
-            if not is_whole:
-                path.unlink()
-                yield path
-
     def read(
         self, series: list[str], trials: int, names: Collection[str] | None = None, start: int = 0
     ) -> Iterator[LoadedPiece]:
@@ -111,18 +99,26 @@ class Store:
         for used, drops, block in sorted(wanted, key=lambda key: key[0].start):
             columns = wanted[used, drops, block]
             rows = slice(used.start - drops.start, used.stop - drops.start)
-            arrays = {
-                name: values[rows, list(columns.values())]
-                if has_scheme_axis(name)
-                else values[rows]
-                for name, values in _load(self.path(block, drops), names).items()
-            }
+            arrays = select(_load(self.path(block, drops), names), rows, list(columns.values()))
             yield LoadedPiece(used, list(columns), updated(arrays))
 
     def _stored_drops(self, block: str) -> Iterator[range]:
         for path in (self.folder / "chunks" / block).glob("*.npz"):
             if found := re.fullmatch(r"(?P<start>\d{9})-(?P<stop>\d{9})", path.stem):
                 yield range(int(found["start"]), int(found["stop"]))
+
+
+def discard_damaged(folder: Path) -> Iterator[Path]:
+    """Delete, and yield, the chunks that fail their checksum, as after a broken copy."""
+    for path in sorted(folder.glob("chunks/*/[0-9]*.npz")):
+        try:
+            with zipfile.ZipFile(path) as archive:
+                is_whole = archive.testzip() is None
+        except (zipfile.BadZipFile, EOFError):
+            is_whole = False
+        if not is_whole:
+            path.unlink()
+            yield path
 
 
 def _load(path: Path, names: Collection[str] | None) -> Arrays:

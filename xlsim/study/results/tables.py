@@ -1,10 +1,9 @@
 """Tables as CSV and in the terminal."""
 
 import codecs
-import re
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 
 import pandas as pd
@@ -16,7 +15,7 @@ from xlsim.study.results.summary import COLUMNS
 MAX_SHOWN_ROWS = 60
 
 # A spreadsheet would run such a cell as a formula. An apostrophe in front keeps it text.
-_FORMULA = re.compile(r"'*\s*[=+\-@]")
+_FORMULA = r"('*\s*[=+\-@])"
 
 
 def write_csv(table: pd.DataFrame | Iterable[pd.DataFrame], path: Path) -> None:
@@ -29,7 +28,7 @@ def write_csv(table: pd.DataFrame | Iterable[pd.DataFrame], path: Path) -> None:
     with atomic(path) as file, tempfile.TemporaryFile(dir=path.parent) as waiting:
         is_ascii = True
         for index, part in enumerate(parts):
-            safe = _map_text(part, _guarded)
+            safe = part.replace(f"^{_FORMULA}", r"'\1", regex=True)
             text = safe.to_csv(index=False, header=index == 0, lineterminator="\n")
             is_ascii &= text.isascii()
             waiting.write(text.encode("utf-8"))
@@ -42,23 +41,7 @@ def write_csv(table: pd.DataFrame | Iterable[pd.DataFrame], path: Path) -> None:
 def read_csv(path: Path) -> pd.DataFrame:
     """Read what `write_csv` wrote. A scheme called 1 or NA is still text."""
     table = pd.read_csv(path, dtype={"scheme": str}, keep_default_na=False, na_values=[""])
-    return _map_text(table, _unguarded)
-
-
-def _guarded(cell: str) -> str:
-    return f"'{cell}" if _FORMULA.match(cell) else cell
-
-
-def _unguarded(cell: str) -> str:
-    return cell.removeprefix("'") if _FORMULA.match(cell) else cell
-
-
-def _map_text(table: pd.DataFrame, change: Callable[[str], str]) -> pd.DataFrame:
-    """Return a copy of a table in which every cell with text is changed."""
-    table = table.copy()
-    for name in table.select_dtypes(exclude=["number", "bool"]):
-        table[name] = table[name].map(lambda cell: change(cell) if isinstance(cell, str) else cell)
-    return table
+    return table.replace(f"^'{_FORMULA}", r"\1", regex=True)
 
 
 def show(table: pd.DataFrame) -> None:
@@ -70,9 +53,8 @@ def report(results: StoredStudy) -> None:
     """Print a table for each main column of the summary, and the flagged users if there are any."""
     for name, column in COLUMNS.items():
         if name in results.summary and column.printed_as:
-            _show_by_scheme(
-                results, column.label, results.summary[name].map(column.printed_as.format)
-            )
+            texts = results.summary[name].map(column.printed_as.format)
+            _show_by_scheme(results, column.label, texts)
     if (flagged := results.summary["flagged_users"]).any():
         title = "flagged users (not separable, or poorly estimated), over all drops"
         _show_by_scheme(results, title, flagged)

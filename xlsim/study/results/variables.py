@@ -4,7 +4,7 @@ Loading, plots and export all go by this table. A variable that it lacks is stil
 exported, with axes that are guessed from its shape.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -76,6 +76,14 @@ def axes_of(name: str, shape: tuple[int, ...], num_users: int) -> tuple[str, ...
 def has_scheme_axis(name: str) -> bool:
     """Whether each scheme has values of its own. All schemes share the positions."""
     return name not in VARIABLES or "scheme" in VARIABLES[name].axes
+
+
+def select(arrays: Arrays, drops: slice, schemes: Any) -> Arrays:
+    """Return some drops of a chunk's arrays, for a list of schemes or, without that axis, one."""
+    return {
+        name: values[drops, schemes] if has_scheme_axis(name) else values[drops]
+        for name, values in arrays.items()
+    }
 
 
 def updated(arrays: Arrays) -> Arrays:

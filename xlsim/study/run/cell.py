@@ -14,11 +14,6 @@ from xlsim.study.run.stages import Stage, Stages
 class CellSimulation(Simulation):
     """One cell in one slot."""
 
-    most_drops_in_batch = None
-    most_drops_checked = 100
-    compiles_itself = False
-    copies_parts = False
-
     def tasks(self, batch: DropBatch, stages: Stages) -> dict[str, Task]:
         from xlsim.core.traits import traits_of
 
@@ -37,8 +32,7 @@ class CellSimulation(Simulation):
 
         tasks = {}
         for name, scheme in config.schemes.items():
-            groups = batch.groups if scheme.grouping == "clusters" else None
-            arguments = (batch.positions, groups, h, estimate, powers, *place)
+            arguments = (batch.positions, scheme.groups(batch.groups), h, estimate, powers, *place)
             make = functools.partial(self._scheme_stage, scheme)
             context = self._context(arguments), config.cost and config.cost.key
             stage = stages.get(scheme.parts, context, make)
@@ -104,8 +98,7 @@ class CellSimulation(Simulation):
         return [xlsim.Downlink, xlsim.cost] if self.config.cost else [xlsim.Downlink]
 
     def bytes_per_user(self) -> float:
-        real = 4 if self.config.precision == "single" else 8
-        scores = 6 * real + 6  # six real arrays, the groups and two flags
+        scores = 6 * self.real_bytes + 6  # six real arrays, the groups and two flags
         return scores + 20 if self.config.throughput else scores
 
 

@@ -1,7 +1,6 @@
 """Simulate a chunk: run each scheme's model on its batches. This is all that a worker does."""
 
 import dataclasses
-import functools
 import time
 from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ from xlsim.geometry.siting import in_network, misplacement
 from xlsim.study.config.schema import Study
 from xlsim.study.inputs.drops import Drops, generated
 from xlsim.study.run import band, process
-from xlsim.study.run.simulation import Arrays, DropBatch, Simulation, Task
+from xlsim.study.run.simulation import Arrays, DropBatch, Simulation
 from xlsim.study.run.stages import Stages
 
 
@@ -117,18 +116,17 @@ def _run_schemes(chunk: Chunk, batch: DropBatch, pool: Executor) -> dict[str, Ar
     tasks = chunk.simulation.tasks(batch, chunk.stages)
     side_by_side = chunk.threads > 1 and all(x.may_run_beside_others for x in tasks.values())
     each = pool.map if side_by_side else map
-    results = each(functools.partial(_run_task, batch), tasks, tasks.values())
-    return dict(zip(tasks, results, strict=True))
 
+    def run(scheme: str) -> Arrays:
+        try:
+            return tasks[scheme].run()
+        except ValueError as error:
+            where = f"in the batch from drop {batch.first_drop}"
+            if batch.subcarrier:
+                where += f", subcarrier {batch.subcarrier}"
+            raise ValueError(f"scheme {scheme}, {where}: {error}") from error
 
-def _run_task(batch: DropBatch, scheme: str, task: Task) -> Arrays:
-    try:
-        return task.run()
-    except ValueError as error:
-        where = f"in the batch from drop {batch.first_drop}"
-        if batch.subcarrier:
-            where += f", subcarrier {batch.subcarrier}"
-        raise ValueError(f"scheme {scheme}, {where}: {error}") from error
+    return dict(zip(tasks, each(run, tasks), strict=True))
 
 
 def _stacked(schemes: list[Arrays]) -> Arrays:

@@ -58,16 +58,15 @@ def run_jobs(plan: Plan, jobs: list[Job], title: str) -> Generator[FinishedChunk
     if not jobs:
         return
     execution = plan.execution
+    chunks = _chunks(plan, jobs)
     with ExitStack() as stack:
         bar = stack.enter_context(_progress_bar(title, sum(map(len, jobs)), execution.progress))
         if execution.workers or execution.scheduler:
             client = stack.enter_context(_client(execution))
-            distributing = _distribute(
-                client, _chunks(plan, jobs), is_local=not execution.scheduler
-            )
+            distributing = _distribute(client, chunks, is_local=not execution.scheduler)
             finished = stack.enter_context(closing(distributing))
         else:
-            finished = (FinishedChunk(job, x.drops, simulate(x)) for job, x in _chunks(plan, jobs))
+            finished = (FinishedChunk(job, x.drops, simulate(x)) for job, x in chunks)
         for chunk in finished:
             yield chunk
             bar.update(len(chunk.drops))

@@ -14,7 +14,8 @@ from typing import Any
 
 import dask.system
 
-from xlsim.core.checks import warn
+from xlsim.core import checks
+from xlsim.core.quantities import quantity
 from xlsim.io import digests
 from xlsim.io.text import format_bytes
 from xlsim.io.yaml_file import Document
@@ -56,16 +57,28 @@ _DROP_SECONDS = 1e-4
 _PULP_SECONDS = 0.01
 
 
-@dataclass(frozen=True)
+@dataclass
 class Execution:
-    """Where and how chunks are run, as `run_study` takes it. None of it changes the numbers."""
+    """Where and how chunks are run, as `run_study` takes it. None of it changes the numbers.
+
+    `memory` may be given as a text, such as "4GB", and is kept in bytes.
+    """
 
     workers: int | None = None
     scheduler: Any = None
-    memory: float | None = None
+    memory: Any = None
     batch_size: int | None = None
     dry_run: bool = False
     progress: bool = True
+
+    def __post_init__(self) -> None:
+        if self.workers and self.scheduler:
+            raise ValueError("give workers or scheduler, not both")
+        for name, count in (("workers", self.workers), ("batch_size", self.batch_size)):
+            if count is not None:
+                checks.integer(name, count)
+        if self.memory is not None:
+            self.memory = checks.number("memory", quantity(self.memory, "size"), at_least=1e6)
 
     @functools.cached_property
     def available(self) -> Limit | None:
@@ -155,20 +168,16 @@ class Point:
         return [memory.tables(config.parts(x), config.geometry) for x in config.schemes.values()]
 
     @property
-    def _complex_bytes(self) -> int:
-        return 8 if self.config.precision == "single" else 16
-
-    @property
     def table_bytes(self) -> float:
         """The memory that a scheme needs whatever its batch."""
-        return self._complex_bytes * max(tables.fixed for tables in self.tables)
+        return 2 * self.simulation.real_bytes * max(tables.fixed for tables in self.tables)
 
     @property
     def drop_bytes(self) -> float:
         """The memory that a scheme needs for each drop in its batch."""
         users_in_all_cells = self.num_users * len(self.config.arrays)
         scores = users_in_all_cells * max(tables.per_user for tables in self.tables)
-        return self._channel_bytes + self._complex_bytes * scores
+        return self._channel_bytes + 2 * self.simulation.real_bytes * scores
 
     @property
     def _channel_bytes(self) -> float:
@@ -181,12 +190,15 @@ class Point:
         copies += self.simulation.more_channel_copies(estimators)
         if config.channel.name == "file":  # a chunk's part of it is read at once
             copies += 4 * self._most_batches * self.num_subcarriers
-        return self._complex_bytes * (copies * self.entries + 40 * self.num_users**2)
+        return 2 * self.simulation.real_bytes * (copies * self.entries + 40 * self.num_users**2)
+
+    def _scheme_bytes(self, num_drops: int) -> float:
+        return self.table_bytes + num_drops * self.drop_bytes
 
     @property
     def working_bytes(self) -> float:
         """The memory of the schemes that are at work."""
-        return self.threads * (self.table_bytes + self.batch_size * self.drop_bytes)
+        return self.threads * self._scheme_bytes(self.batch_size)
 
     def stored_bytes(self, schemes: list[str]) -> float:
         """Return the size of one drop's results."""
@@ -208,9 +220,7 @@ class Point:
         fewest_drops = min(execution.batch_size or 1, most_drops)
         # First without the tables: only the places of an array that fits can be listed.
         self._require(fewest_drops, fewest_drops * self._channel_bytes, execution.budget)
-        self._require(
-            fewest_drops, self.table_bytes + fewest_drops * self.drop_bytes, execution.budget
-        )
+        self._require(fewest_drops, self._scheme_bytes(fewest_drops), execution.budget)
 
         spare = execution.budget.size - _BASE_BYTES - reserved
         self.batch_size = fewest_drops
@@ -222,8 +232,7 @@ class Point:
             self.batch_size = max(1, min(fitting, fastest, _CHUNK_SLOTS, most_drops))
 
         cores = 1 if execution.workers or execution.scheduler else dask.system.CPU_COUNT
-        one_scheme = self.table_bytes + self.batch_size * self.drop_bytes
-        fitting = math.floor(min(spare, _THREAD_BYTES) / one_scheme)
+        fitting = math.floor(min(spare, _THREAD_BYTES) / self._scheme_bytes(self.batch_size))
         self.threads = max(1, min(cores, fitting, len(self.series)))
 
     def _require(self, num_drops: int, working_bytes: float, budget: Limit) -> None:
@@ -319,14 +328,14 @@ class Plan:
 
     def _warn_of_memory(self) -> None:
         if self.num_stages > min(_MANY_STAGES, self.most_compiled):
-            warn(
+            checks.warn(
                 f"on TensorFlow this sweep compiles {self.num_stages:,} stages, which take seconds "
                 f"each and about {format_bytes(_STAGE_BYTES * self.num_stages)} in all; the memory "
                 f"holds {self.most_compiled:,.0f}, and any others run uncompiled"
             )
         available = self.execution.available
         if available and self.memory > available.size:
-            warn(
+            checks.warn(
                 f"with this --memory the study needs about {format_bytes(self.memory)}, but "
                 f"{available.source} {format_bytes(available.size)}"
             )

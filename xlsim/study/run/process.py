@@ -12,7 +12,7 @@ import tempfile
 import threading
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from xlsim.core.checks import XlsimWarning
@@ -43,10 +43,14 @@ def in_notebook() -> bool:
 def load_backend(module: str = "xlsim.core.ops") -> None:
     """Import a module that loads the back end, quietly unless TF_CPP_MIN_LOG_LEVEL is 0."""
     is_verbose = os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "0"
-    with _import_lock:
+    with _import_lock, ExitStack() as restore:
         if module not in sys.modules:
-            with nullcontext() if is_verbose else _held_stderr(), _no_collection():
-                importlib.import_module(module)
+            if not is_verbose:
+                restore.enter_context(_held_stderr())
+            if gc.isenabled():  # the garbage collector would take a quarter of the import's time
+                restore.callback(gc.enable)
+                gc.disable()
+            importlib.import_module(module)
     if not is_verbose:  # it takes the stages of five schemes for one that is traced five times
         logging.getLogger("tensorflow").addFilter(_is_not_of_retracing)
 
@@ -160,18 +164,6 @@ def each_warning_once() -> Iterator[None]:
     finally:
         for message in {str(x.message): x.message for x in caught}.values():
             warnings.warn(message, stacklevel=3)
-
-
-@contextmanager
-def _no_collection() -> Iterator[None]:
-    """Pause the garbage collector, which takes a quarter of the time of the back end's import."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
 
 
 @contextmanager

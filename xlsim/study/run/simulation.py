@@ -6,7 +6,7 @@ All that differs between a lone cell and a network over slots is in the two subc
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,22 +43,24 @@ class Task(NamedTuple):
 
 
 class Simulation(abc.ABC):
-    """The models of one sweep point.
+    """The models of one sweep point. The defaults are those of one cell in one slot.
 
     Attributes:
         most_drops_in_batch: None leaves that to the plan.
         most_drops_checked: How many stored drops are computed again after a change of release.
         compiles_itself: Whether its models decide for themselves when to compile.
         copies_parts: Whether it runs copies of the user's objects, and not the objects.
+        real_bytes: The size of a real number in the config's precision.
     """
 
-    most_drops_in_batch: ClassVar[int | None]
-    most_drops_checked: ClassVar[int]
-    compiles_itself: ClassVar[bool]
-    copies_parts: ClassVar[bool]
+    most_drops_in_batch: int | None = None
+    most_drops_checked = 100
+    compiles_itself = False
+    copies_parts = False
 
     def __init__(self, config: Study) -> None:
         self.config = config
+        self.real_bytes = 4 if config.precision == "single" else 8
 
     @property
     def shared_parts(self) -> list[Spec]:

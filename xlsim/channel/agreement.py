@@ -52,7 +52,7 @@ def to_our_order(
     if order == "sionna":
         return array.from_sionna(h)
     if order == "vertical_first" and isinstance(array, URA):
-        columns = h.reshape(*h.shape[:-1], -1, array.num_horizontal, array.num_vertical)
+        columns = h.reshape(*h.shape[:-1], -1, array.num_columns, array.num_rows)
         return columns.swapaxes(-1, -2).reshape(h.shape)
     return h
 
@@ -115,12 +115,12 @@ def _scores(
 def _frames(array: AntennaArray) -> Iterator[_Frame]:
     """The array, and a rectangle with its sides exchanged, each in all four mirror images."""
     arrays = [array]
-    if isinstance(array, URA) and array.num_horizontal != array.num_vertical:
+    if isinstance(array, URA) and array.num_columns != array.num_rows:
         exchanged = URA(
-            array.num_vertical,
-            array.num_horizontal,
+            array.num_rows,
+            array.num_columns,
             Stated(array.carrier_frequency),
-            tuple(map(Stated, array.element_spacing)),
+            tuple(map(Stated, array.port_spacing)),
             polarization=array.polarization,
         )
         arrays.append(exchanged)
@@ -145,7 +145,7 @@ def _storage_cures(storage: _Storage, given: _Storage) -> Iterator[str]:
 def _frame_cures(frame: _Frame, given: AntennaArray) -> Iterator[str]:
     is_grid = isinstance(given, URA)
     if isinstance(frame.array, URA) and frame.array is not given:
-        yield f"an array of {frame.array.num_horizontal} x {frame.array.num_vertical}"
+        yield f"an array of {frame.array.num_columns} x {frame.array.num_rows}"
     if frame.negates_y:
         yield "the columns in reverse, or y negated" if is_grid else "y negated"
     if frame.negates_z:

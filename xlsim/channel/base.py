@@ -6,7 +6,7 @@ from typing import Any
 from xlsim.channel import overrides
 from xlsim.channel.links import Links, Placement, checked_positions
 from xlsim.channel.paths import Paths
-from xlsim.core import ops, tensors
+from xlsim.core import checks, ops, tensors
 from xlsim.core.layer import saveable
 from xlsim.core.ops import Tensor
 from xlsim.core.part import RandomPart
@@ -38,6 +38,9 @@ class Channel(RandomPart):
 
     Attributes:
         path_loss: Whether ``h`` has it. If so, ``Downlink`` wants a noise power in watts.
+        handles_subarrays: A subclass sets this if its ``propagate`` gives the channels of ports
+            that are sub-arrays: it computes on ``array.elements``, and ends with
+            ``array.to_ports``. Otherwise such an array draws a warning.
 
     Example:
         >>> import xlsim
@@ -53,12 +56,21 @@ class Channel(RandomPart):
     method = "propagate"
     stream = "channel "
     path_loss = False
+    handles_subarrays = False
 
     def __init__(self, array: AntennaArray, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.array = checked_array(array)
         if (offsets := getattr(array, "variable", None)) is not None:
             self.offsets = offsets  # so that Keras trains and saves them
+        has_new_propagate = overrides.first_written(_unknown_classes(self))
+        if array.elements_per_port > 1 and has_new_propagate and not self.handles_subarrays:
+            checks.warn(
+                f"{type(self).__name__} may miss the gain and the tilt of the array's sub-arrays, "
+                "since array.positions are only the centres of its ports. Compute h on "
+                "array.elements and return array.to_ports(h), as the built-in channels do, and "
+                "then set handles_subarrays = True in the class"
+            )
 
     def propagate(self, positions: Tensor) -> Tensor:
         """Float64 ``positions`` [B, U, 3] in the site to ``h`` [B, U, M]. It may name ``draws``."""

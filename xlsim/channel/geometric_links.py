@@ -7,6 +7,8 @@ With the Rician factor K, and S scatterers,
 ``response[s]`` is the wave from the array to scatterer s, with unit norm, and ``c[u, s]`` is
 Gaussian with the variance ``|direct[u]|^2 / ((K + 1) S)``. A polarised array has one such sum for
 each of the two polarisations in which a wave reaches a scatterer. All is in the array's frame.
+
+All of this is computed on the real elements. Those of a sub-array are summed to its port last.
 """
 
 import dataclasses
@@ -15,7 +17,7 @@ from typing import Any
 
 from xlsim.channel import gains, polarization, waves
 from xlsim.channel.links import Links, Placement, checked_positions, total_power
-from xlsim.channel.paths import Paths, direct_path
+from xlsim.channel.paths import Paths, direct_path, paths_of_ports
 from xlsim.channel.polarization import Antenna
 from xlsim.channel.scatterers import Bounces, direct_share
 from xlsim.channel.visibility import visible
@@ -29,27 +31,30 @@ class GeometricLinks(Links):
 
     def __init__(self, channel: Any, placement: Placement) -> None:
         super().__init__(channel, placement)
+        self._elements = self.array.elements
         self._dtype = channel.real_dtype
         self._direct_share = direct_share(channel.scatterers)
         num_users = self.positions.shape[1]
         self._bounces: Any = None
         if channel.scatterers:
             self._bounces = Bounces(
-                channel.scatterers, self.array, placement.drops, num_users, self._dtype
+                channel.scatterers, self._elements, placement.drops, num_users, self._dtype
             )
         self._is_visible = None
         if channel.visibility:
-            self._is_visible = visible(channel.visibility, self.array, placement.drops, num_users)
+            self._is_visible = visible(
+                channel.visibility, self._elements, placement.drops, num_users
+            )
 
     @ops.entry
     def response(self, shifts: Any = None) -> Tensor:
         positions = self.positions
         if shifts is not None:
             shifts = tensors.as_positions(shifts, positions, "shifts")
-            positions = checked_positions(self.array, positions + shifts)
+            positions = checked_positions(self._elements, positions + shifts)
         users = self._in_array_frame(positions)
         antenna = self._with_slant(None)
-        front = self.channel.wavefront(self.array, users)
+        front = self.channel.wavefront(self._elements, users)
         wave = self._wave(front)
         h = self._received(wave, front, antenna)
         if self._bounces:
@@ -58,7 +63,7 @@ class GeometricLinks(Links):
             responses = self._scatterer_responses(self._scatterer_front())
             for coefficient, response in zip(coefficients, responses, strict=True):
                 h = h + ops.matmul(coefficient, response)
-        return h if self._is_visible is None else ops.keep(h, self._is_visible)
+        return self._at_ports(h)
 
     @ops.entry
     def mean_gain(self, h: Tensor | None = None) -> Tensor:
@@ -66,18 +71,16 @@ class GeometricLinks(Links):
             return total_power(self.response() if h is None else h)
         users = self._in_array_frame(self.positions)
         antenna = self._with_slant(None)
-        front = self.channel.wavefront(self.array, users)
+        front = self.channel.wavefront(self._elements, users)
         wave = self._wave(front)
 
         # E|h[u, m]|^2 = K / (K + 1) |direct[u, m]|^2 + sum_s E|c[u, s]|^2 |response[s, m]|^2
-        power = self._direct_share * ops.abs2(self._received(wave, front, antenna))
+        power = self._direct_share * ops.abs2(self._at_ports(self._received(wave, front, antenna)))
         direct_power = ops.sum(ops.abs2(wave), -1, keepdims=True)
         variances = self._bounces.variances(self._bounces.legs(users), antenna)
         responses = self._scatterer_responses(self._scatterer_front())
         for variance, response in zip(variances, responses, strict=True):
-            power = power + ops.matmul(direct_power * variance, ops.abs2(response))
-        if self._is_visible is not None:
-            power = ops.keep(power, self._is_visible)
+            power = power + self._scattered_power(direct_power * variance, response)
         return ops.sum(ops.cast(power, "float64"), -1)
 
     @ops.entry
@@ -86,17 +89,25 @@ class GeometricLinks(Links):
         antenna = self._with_slant(antenna)
         velocities = self._local_velocities(velocities)
         users = self._in_array_frame(self.positions)
-        offset = None if antenna.offset is None else ops.convert(self.array.turned(antenna.offset))
-        front = self.channel.wavefront(self.array, users, offset)
+        offset = (
+            None if antenna.offset is None else ops.convert(self._elements.turned(antenna.offset))
+        )
+        front = self.channel.wavefront(self._elements, users, offset)
         wave = self._wave(front)
         direct = math.sqrt(self._direct_share) * self._received(wave, front, antenna)
-        paths = direct_path(self.array, direct, front, velocities)
+        paths = direct_path(self._elements, direct, front, velocities)
         if self._bounces:
             antennas = users if offset is None else users + offset
             paths = _joined(paths, self._scattered_paths(wave, antennas, velocities, antenna))
-        if self._is_visible is None:
-            return paths
-        return paths._replace(gain=ops.keep(paths.gain, self._is_visible[:, :, None]))
+        if self._is_visible is not None:
+            paths = paths._replace(gain=ops.keep(paths.gain, self._is_visible[:, :, None]))
+        return paths_of_ports(self.array, paths)
+
+    def _at_ports(self, h: Tensor) -> Tensor:
+        """[B, U, M]: what the ports have of the elements that each user sees."""
+        if self._is_visible is not None:
+            h = ops.keep(h, self._is_visible)
+        return self.array.to_ports(h)
 
     # The direct wave
 
@@ -105,29 +116,29 @@ class GeometricLinks(Links):
         antenna = antenna or Antenna()
         if antenna.slant is None:
             return dataclasses.replace(antenna, slant=self.channel.user_slant)
-        if not self.array.slants:
+        if not self._elements.slants:
             raise ValueError("user_array has a polarization, so the channel's array needs one too")
         return antenna
 
     def _in_array_frame(self, positions: Tensor) -> Tensor:
         """Positions of the site, checked to be neither too far from the array nor on it."""
-        users = self.array.to_local(positions)
+        users = self._elements.to_local(positions)
         distance = length(users)
-        limit = waves.MAX_WAVELENGTHS * self.array.wavelength
+        limit = waves.MAX_WAVELENGTHS * self._elements.wavelength
         rule = f"a user's range must be at most {limit:.3g} m, where float64 loses the phase"
         valid = ops.require(distance <= limit, rule, distance)
         if self.channel.needs_direction():
-            gap = waves.clearance(self.array, users)
+            gap = waves.clearance(self._elements, users)
             valid &= ops.require(gap > 0, "a user's distance from the panel must be above 0", gap)
         return ops.set_nan(users, valid)
 
     def _wave(self, front: waves.Wavefront) -> Tensor:
         """[B, N, M]: ``sqrt(gain) exp(-j 2 pi r / wavelength)``, before any polarisation."""
-        wave = front.phasor(self.array.wavelength, self._dtype)
+        wave = front.phasor(self._elements.wavelength, self._dtype)
         gain = self._power_gain(front)
         if gain is not None:
             wave = ops.scale(wave, ops.root(gain))
-        return front.flatten(wave, self.array)
+        return front.flatten(wave, self._elements)
 
     def _power_gain(self, front: waves.Wavefront) -> Tensor | None:
         """The free-space loss times the element's pattern. None if the channel has neither."""
@@ -135,39 +146,52 @@ class GeometricLinks(Links):
         vector = front.vector
         if pattern := gains.PATTERNS[self.channel.pattern]:
             laws.append(pattern)
-            vector = gains.seen_by_elements(self.array, vector)
+            vector = gains.seen_by_elements(self._elements, vector)
         if not laws:
             return None
         x, y, z = (ops.cast(component, self._dtype) for component in vector)
         distance = ops.cast(front.distance, self._dtype)
-        return math.prod(law(self.array, (x, y, z), distance) for law in laws)
+        return math.prod(law(self._elements, (x, y, z), distance) for law in laws)
 
     def _received(self, wave: Tensor, front: waves.Wavefront, antenna: Antenna) -> Tensor:
         """What a user's antenna takes of the ``wave`` that each port sends along ``front``."""
-        if not self.array.slants:
+        if not self._elements.slants:
             return wave
-        field = polarization.user_field(self.array, antenna, front.vector)
+        field = polarization.user_field(self._elements, antenna, front.vector)
         return self._polarized_along(field, wave, front)
 
     def _polarized_along(self, field: waves.Vector, wave: Tensor, front: waves.Wavefront) -> Tensor:
         """The part of each port's ``wave`` that is polarised along ``field``."""
         is_aperture = self.channel.pattern == "aperture"
-        ports = polarization.element_fields(self.array, front, is_aperture)
+        ports = polarization.element_fields(self._elements, front, is_aperture)
         shares = front.join([front.filled(waves.dot(port, field)) for port in ports])
         return ops.scale(wave, ops.cast(shares, self._dtype))
 
     # The scatterers. Lists have an entry for each polarisation in which a wave reaches them.
 
     def _scatterer_front(self) -> waves.Wavefront:
-        return self.channel.wavefront(self.array, self._bounces.points)
+        return self.channel.wavefront(self._elements, self._bounces.points)
 
     def _scatterer_responses(self, front: waves.Wavefront) -> list[Tensor]:
         """``response`` [B, S, M]."""
         responses = ops.normalise(self._wave(front))
-        if not self.array.slants:
+        if not self._elements.slants:
             return [responses]
-        theta_and_phi = polarization.sphere_axes(self.array.rotation.T, front.vector)
+        theta_and_phi = polarization.sphere_axes(self._elements.rotation.T, front.vector)
         return [self._polarized_along(field, responses, front) for field in theta_and_phi]
+
+    def _scattered_power(self, variances: Tensor, responses: Tensor) -> Tensor:
+        """[B, U, M]: the mean power at the ports, for coefficients of ``variances`` [B, U, S]."""
+        if self._is_visible is None:
+            return ops.matmul(variances, ops.abs2(self.array.to_ports(responses)))
+        if self.array.elements_per_port == 1:
+            return ops.keep(ops.matmul(variances, ops.abs2(responses)), self._is_visible)
+        # A user may see only a part of a sub-array, and so has responses of its own.
+        each = zip(ops.unstack(variances, -1), ops.unstack(responses, 1), strict=True)
+        return sum(
+            variance[..., None] * ops.abs2(self._at_ports(response[:, None]))
+            for variance, response in each
+        )
 
     def _coefficients(self, direct_wave: Tensor, legs: Tensor, antenna: Antenna) -> list[Tensor]:
         """``c`` [B, U, S], for ``legs`` [B, U, S, 3] from the scatterers to the users."""
@@ -189,7 +213,7 @@ class GeometricLinks(Links):
         ]
         gain = sum(terms[1:], terms[0])
 
-        to_scatterers = front.flatten(front.path_length, self.array)[:, None]
+        to_scatterers = front.flatten(front.path_length, self._elements)[:, None]
         leg_lengths = length(legs)
         path_lengths = to_scatterers + leg_lengths[..., None]
         if velocities is None:

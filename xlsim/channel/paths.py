@@ -5,6 +5,7 @@ from typing import NamedTuple
 from xlsim.channel import waves
 from xlsim.core import ops
 from xlsim.core.ops import Tensor
+from xlsim.geometry.array import URA
 from xlsim.geometry.base import AntennaArray
 
 
@@ -54,6 +55,15 @@ def direct_path(
     if velocities is not None:
         rate = front.flatten(waves.path_rate(front, velocities), array)[:, :, None]
     return Paths(gain[:, :, None], length, rate)
+
+
+def paths_of_ports(array: AntennaArray, of_elements: Paths) -> Paths:
+    """A port has the weighted sum of its elements' gains, and the mean of their lengths."""
+    if not isinstance(array, URA) or array.elements_per_port == 1:
+        return of_elements
+    gain, length, rate = of_elements
+    mean_rate = None if rate is None else array.port_means(rate)
+    return Paths(array.to_ports(gain), array.port_means(length), mean_rate)
 
 
 def with_doppler(paths: Paths, times: Tensor, wavelength: float, real_dtype: str) -> TimedPaths:

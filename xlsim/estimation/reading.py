@@ -59,9 +59,9 @@ def _cross(array: URA, count: int) -> list[int]:
 
     That row and column show where a user's view of the array ends.
     """
-    rows, columns = np.divmod(np.arange(array.num_places), array.num_horizontal)
-    up = rows - array.num_vertical // 2
-    across = columns - array.num_horizontal // 2
+    rows, columns = np.divmod(np.arange(array.num_places), array.num_columns)
+    up = rows - array.num_rows // 2
+    across = columns - array.num_columns // 2
     from_centre = np.hypot(up, across)
 
     # Growing squares. The shift by 0.1 decides on which two sides an even one grows.

@@ -4,7 +4,7 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from xlsim.core import ops, tensors
+from xlsim.core import checks, ops, tensors
 from xlsim.core.ops import Tensor
 from xlsim.core.settings import Elements, Integer, Length
 from xlsim.core.traits import Traits
@@ -93,6 +93,12 @@ class WavefrontFit(Estimator):
             raise ValueError(
                 f"elements must be at least {fewest} for a fit with max_scatterers="
                 f"{max_scatterers}, got {len(self.elements_read)}"
+            )
+        if array.elements_per_port > 1:
+            checks.warn(
+                "WavefrontFit takes each sub-array for one element at its centre. Ports that are "
+                "over half a wavelength apart cannot tell some directions apart, so the positions "
+                "may be wrong, and in the near field the channels too"
             )
         self._whole = Aperture.of(array)
         self._read = self._whole.part(self.elements_read)

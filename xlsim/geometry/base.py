@@ -88,6 +88,9 @@ class AntennaArray(Settings):
     An array's own frame has its origin at ``position``; the array faces +x, and z is up. Users
     stand in the site's frame. A dual-polarised element counts as two: all places come first with
     one polarisation, and then all with the other.
+
+    With sub-arrays, the places, the positions and all counts are those of the ports, since ``h``
+    has an entry for each port. ``elements`` is then the array of the real elements.
     """
 
     if TYPE_CHECKING:
@@ -105,6 +108,20 @@ class AntennaArray(Settings):
     def num_places(self) -> int:
         """N, which counts a dual-polarised element once."""
         raise NotImplementedError
+
+    @property
+    def elements_per_port(self) -> int:
+        """The size of a sub-array, or 1."""
+        return 1
+
+    @property
+    def elements(self) -> "AntennaArray":
+        """The same array without sub-arrays: each real element is a port of its own."""
+        return self
+
+    def to_ports(self, h: Any) -> Any:
+        """The channels [..., M] of the ports, from those of the ``elements`` on the last axis."""
+        return h
 
     @property
     def element_area(self) -> float:
@@ -137,7 +154,7 @@ class AntennaArray(Settings):
 
     @property
     def num_elements(self) -> int:
-        """M, which counts both ports of a dual-polarised element."""
+        """M, which counts ports: two for a dual-polarised element, and one for a sub-array."""
         return self.num_places * self.num_polarizations
 
     @property
@@ -210,7 +227,7 @@ class AntennaArray(Settings):
         shown = []
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            is_unset = value is None or (isinstance(value, tuple) and value == ZEROS)
+            is_unset = value is None or (isinstance(value, tuple | float) and value in (ZEROS, 0))
             if not (field.kw_only and is_unset):
                 shown.append(f"{field.name}={_short(value)}")
         return f"{type(self).__name__}({', '.join(shown)})"
@@ -222,6 +239,16 @@ def checked_array(value: Any, name: str = "array", optional: bool = False) -> An
         also = " or None" if optional else ""
         raise ValueError(f"{name} must be an instance of URA or Array{also}, got {value!r:.200}")
     return value
+
+
+def warn_of_odd_spacing(name: str, metres: float, wavelength: float, cure: str) -> None:
+    """Warn of a spacing that was probably meant in wavelengths or in another unit."""
+    wavelengths = metres / wavelength
+    is_plausible = 0.02 < wavelengths < 10
+    would_be_usual_in_wavelengths = 0.25 <= metres <= 4
+    is_sparse = wavelengths > 1.2
+    if not is_plausible or (would_be_usual_in_wavelengths and is_sparse):
+        checks.warn(f"{name} is {metres:g} m, which is {wavelengths:.3g} wavelengths; {cure}")
 
 
 def is_tensor(value: Any) -> bool:

@@ -11,7 +11,6 @@ import numpy as np
 from xlsim.core import checks
 from xlsim.core.constructors import checked, parameters
 from xlsim.core.settings import Choice, Number
-from xlsim.geometry.array import warn_of_odd_spacing
 from xlsim.geometry.base import (
     SLANTS,
     ZEROS,
@@ -21,6 +20,7 @@ from xlsim.geometry.base import (
     Position,
     is_tensor,
     rotation,
+    warn_of_odd_spacing,
 )
 from xlsim.io.form import TableForm
 

@@ -71,6 +71,8 @@ class View:
     @property
     def names(self) -> tuple[str, str]:
         """What users call ``num_rows`` and ``num_columns``."""
+        if self.array.elements_per_port > 1:
+            return self.upright("the rows of ports", "the columns of ports")
         return self.upright("num_vertical", "num_horizontal")
 
     def upright(self, vertical: Tensor, horizontal: Tensor) -> tuple[Tensor, Tensor]:
@@ -81,7 +83,7 @@ class View:
         """Channels [B, U, M] as [B, U, rows, polarisations * columns]."""
         num_users = h.shape[1]
         ports = (2,) if self.is_dual else ()
-        panel = (self.array.num_vertical, self.array.num_horizontal)
+        panel = (self.array.num_rows, self.array.num_columns)
         h = ops.reshape(h, (-1, num_users, *ports, *panel))
         if self.sideways:
             h = ops.swapaxes(h)
@@ -167,7 +169,7 @@ class View:
     def apparent_positions(self, h: Tensor) -> Tensor:
         """[B, U, 3]: far points in the directions that the central column and row of ``h`` show."""
         grid = self.grid(h)
-        horizontal_spacing, vertical_spacing = self.array.element_spacing
+        horizontal_spacing, vertical_spacing = self.array.port_spacing
         between_rows, between_columns = self.upright(vertical_spacing, horizontal_spacing)
         column = self.column(grid, self.num_columns // 2)
         up = self._sine(column, self.num_rows, between_rows, limit=1.0)

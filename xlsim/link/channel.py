@@ -204,6 +204,8 @@ def _antennas(user_array: Any, array: AntennaArray) -> list[Antenna | None]:
             f"user_array has the carrier {user_array.carrier_frequency:g} Hz, but the channel's "
             f"array has {array.carrier_frequency:g} Hz"
         )
+    if user_array.elements_per_port > 1:
+        raise ValueError("user_array cannot have sub-arrays: each of its elements is an antenna")
     if any(user_array.position):
         raise ValueError(
             f"user_array has the position {user_array.position}; leave it out, since each user "

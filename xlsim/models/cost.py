@@ -5,13 +5,18 @@ from typing import Any
 from xlsim.chain.transmission import Transmission, as_results
 from xlsim.core import checks, ops
 from xlsim.core.ops import Tensor
+from xlsim.geometry.base import AntennaArray, checked_array
 from xlsim.models.consumption import PowerModel
 from xlsim.models.downlink import Downlink
 
 
 @ops.entry
 def cost(
-    model: Downlink, *args: Any, power_model: PowerModel | None = None, **kwargs: Any
+    model: Downlink,
+    *args: Any,
+    power_model: PowerModel | None = None,
+    array: AntennaArray | None = None,
+    **kwargs: Any,
 ) -> dict[str, Tensor]:
     """Call ``model(*args, **kwargs)``, and add what its results cost.
 
@@ -20,6 +25,7 @@ def cost(
     Args:
         model: A ``Downlink``. Its transmit power is taken to be in watts.
         power_model: What each piece of hardware draws. None: the defaults of ``PowerModel``.
+        array: For a model that knows none. Each element of a sub-array draws power, not each port.
 
     Returns:
         The model's results and these, each [B]: the channel ``entries`` measured for a user,
@@ -39,7 +45,9 @@ def cost(
     entries = sent.beams.entries if sent.known.entries is None else sent.known.entries
     hardware = {name: _per_drop(count, sent) for name, count in sent.beams.hardware().items()}
     radiated = ops.ratio(ops.sum(sent.power, -1), ops.cast(sent.schedule.num_slots, "float64"))
-    consumed = (power_model or PowerModel()).total(radiated, sent.h.shape[2], **hardware)
+    array = checked_array(array, optional=True) or model.array
+    num_elements = sent.h.shape[2] * (array.elements_per_port if array else 1)
+    consumed = (power_model or PowerModel()).total(radiated, num_elements, **hardware)
     costs = {
         "entries": _per_drop(entries, sent),
         **hardware,

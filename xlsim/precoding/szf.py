@@ -106,6 +106,11 @@ class SZF(Precoder):
     ) -> None:
         super().__init__(**kwargs)
         self.view = View(require_rectangle(type(self).__name__, array), "elevation")
+        if tiles > array.num_columns or (rank != "auto" and int(rank) > array.num_rows):
+            raise ValueError(
+                f"tiles and rank must be at most the {array.num_columns} columns and "
+                f"{array.num_rows} rows of the array's ports, got {tiles} and {rank}"
+            )
         self.array = array
         self.rank = rank
         self.regularization: Any = None if regularization == "mmse" else regularization
@@ -127,7 +132,7 @@ class SZF(Precoder):
         return num_elements if self.regularization == 0 else math.inf
 
     def design(self, h: Tensor, context: Context) -> Beams:
-        grid, num_rows = self.view.grid(h), self.array.num_vertical
+        grid, num_rows = self.view.grid(h), self.array.num_rows
         choice = self._choose_ranks(grid, context) if self.rank == "auto" else None
         if choice is None:
             measured = MeasuredRows.of_rank(num_rows, int(self.rank))
@@ -167,10 +172,10 @@ class SZF(Precoder):
 
     def _tiles(self) -> list[np.ndarray]:
         """The columns of each tile."""
-        return np.array_split(np.arange(self.array.num_horizontal), self.tiles)
+        return np.array_split(np.arange(self.array.num_columns), self.tiles)
 
     def _highest_rank(self) -> int:
-        return min(MOST_AUTO_RANK, self.array.num_vertical)
+        return min(MOST_AUTO_RANK, self.array.num_rows)
 
     def _central_column(self, grid: Tensor, columns: np.ndarray) -> Tensor:
         """[B, U, rows]: v, for the tile that has these columns."""
@@ -241,7 +246,7 @@ class SZF(Precoder):
 
     def _entries(self, choice: _RankChoice | None) -> Tensor:
         """How many entries of a user's channel were read: a number, or [B, 1]."""
-        rows, columns = self.array.num_vertical, self.array.num_horizontal
+        rows, columns = self.array.num_rows, self.array.num_columns
         rank: Any = self.rank
         columns_read = self.tiles
         if choice is not None:

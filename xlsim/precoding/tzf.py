@@ -95,7 +95,7 @@ class TZF(Precoder):
             **view.factors(vertical, horizontal),
             flagged=(factors.residual < nullspace.FLAG_BELOW) | _reads_a_null(column, row),
             valid=valid,
-            entries=array.num_polarizations * (array.num_vertical + array.num_horizontal - 1),
+            entries=array.num_polarizations * (array.num_rows + array.num_columns - 1),
             unit_norm=True,
         )
 

@@ -3,6 +3,9 @@
 Shapes: L links, T times, P taps, R rays in a tap, N places of the array with Q ports each, and
 M = Q N elements. Rays times places are the cost of this channel, so they are held for only one
 piece of the links at a time.
+
+A port that is a sub-array is the weighted sum of its elements. For plane waves that all elements
+see alike, that sum is one factor for each ray, and the rays are summed on the ports alone.
 """
 
 import math
@@ -17,6 +20,7 @@ from xlsim.channel.standard.taps import Taps
 from xlsim.core import ops
 from xlsim.core.ops import Tensor
 from xlsim.geometry.angles import coordinates
+from xlsim.geometry.array import URA
 from xlsim.geometry.base import AntennaArray
 
 _PIECE_ENTRIES = 1_600_000  # rays times places
@@ -89,6 +93,12 @@ def on_array(
     """
     num_links, num_times = received.shape[:2]
     leaving = array.turned(taps.leaving)
+    if isinstance(array, URA) and array.elements_per_port > 1:
+        if not _are_plane_and_whole(taps):
+            return array.to_ports(
+                on_array(array.elements, taps, received, pattern, dtype, tap_by_tap)
+            )
+        received = received * array.subarray_factor(leaving)[:, None, ..., None]
     nearness = array.wavelength / taps.source
     groups = list(_alike_elements(array))
     sums = []
@@ -120,14 +130,49 @@ def mean_power(
     direct = _through_coupling(user_field[:, 0, 0], taps.coupling[:, 0, 0])
     leaving = array.turned(taps.leaving)
     total = np.zeros(len(leaving))
+    has_subarrays = isinstance(array, URA) and array.elements_per_port > 1
     for group in _alike_elements(array):
         fields = _element_fields(array, leaving, group, pattern)
         of_direct = np.sum(abs(np.einsum("la,qla->ql", direct, fields[:, :, 0, 0])) ** 2, axis=0)
-        of_clusters = np.einsum("lpra,qlpra->lp", scattered, fields[:, :, 1:] ** 2)
-        of_taps = np.concatenate([of_direct[:, None], of_clusters], axis=1)
-        places = _Places.of(array, group.indices, dtype)
-        total += np.sum(of_taps * _places_reached(taps.regions, places), axis=1)
+        of_rays = np.einsum("lpra,qlpra->lpr", scattered, fields[:, :, 1:] ** 2)
+        if has_subarrays:  # whose places are all in one group
+            array_gain = _gain_of_ports(array, taps, dtype)
+        else:
+            places = _Places.of(array, group.indices, dtype)
+            array_gain = _places_reached(taps.regions, places)[..., None]
+        total += of_direct * array_gain[:, 0, 0] + np.sum(of_rays * array_gain[:, 1:], axis=(1, 2))
     return total
+
+
+# Sub-arrays
+
+
+def _are_plane_and_whole(taps: Taps) -> bool:
+    """Whether all rays are plane waves that reach the whole array."""
+    return bool(np.isinf(taps.source).all() and (taps.regions == 1).all())
+
+
+def _gain_of_ports(array: Any, taps: Taps, dtype: str) -> np.ndarray:
+    """[L, P, R]: the power of a unit ray on all sub-arrays of one slant.
+
+    ``sum over ports of |sum over their elements of w sqrt(alpha) exp(j 2 pi lead)|^2``
+    """
+    leaving = array.turned(taps.leaving)
+    if _are_plane_and_whole(taps):
+        return array.num_places * abs(array.subarray_factor(leaving)) ** 2
+    one_slant = array.changed(polarization=None)
+    elements = one_slant.elements
+    places = _Places.of(elements, np.arange(elements.num_places), dtype)
+    fields = [x.astype(dtype) for x in (leaving, array.wavelength / taps.source, taps.regions)]
+    num_pieces = math.ceil(taps.source.size * elements.num_places / _PIECE_ENTRIES)
+    powers = []
+    for rows in np.array_split(np.arange(len(leaving)), min(num_pieces, len(leaving))):
+        rays = _WeightedRays(None, None, *(ops.convert(field[rows]) for field in fields))
+        cos, sin = ops.circle(_lead(rays, places.points))
+        visibility = _visibility(rays.regions, places)[:, :, None]
+        on_ports = one_slant.to_ports(ops.complex(cos * visibility, sin * visibility))
+        powers.append(ops.to_numpy(ops.sum(ops.abs2(on_ports), -1)))
+    return np.concatenate(powers)
 
 
 # Fields

@@ -158,7 +158,8 @@ def _array_as_data(value: Any) -> Any:
     if isinstance(value, URA):
         # With its unit the spacing draws no second warning.
         spacing = value.spacing and [f"{metres!r} m" for metres in value.element_spacing]
-        return value.get_config() | {"spacing": spacing}
+        between = value.subarray_spacing and [f"{metres!r} m" for metres in value.port_spacing]
+        return value.get_config() | {"spacing": spacing, "subarray_spacing": between}
     if isinstance(value, Array):
         return value.get_config() | {"trainable": None}
     return value

@@ -277,7 +277,9 @@ class Scenario:
 
 def _comparable(array: AntennaArray) -> Any:
     """Return a value that is equal for two equal arrays, however their spacing was written."""
-    return vars(array) | {"spacing": array.element_spacing} if isinstance(array, URA) else array
+    if not isinstance(array, URA):
+        return array
+    return vars(array) | {"spacing": array.element_spacing, "subarray_spacing": array.port_spacing}
 
 
 @dataclasses.dataclass(kw_only=True)

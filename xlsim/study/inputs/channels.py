@@ -153,8 +153,8 @@ class StoredChannel:
         array, axes = self.array, self.file.axes
         expected = {
             "antenna": array.num_places if "polarization" in axes else array.num_elements,
-            "horizontal": getattr(array, "num_horizontal", None),
-            "vertical": getattr(array, "num_vertical", None),
+            "horizontal": getattr(array, "num_columns", None),
+            "vertical": getattr(array, "num_rows", None),
             "polarization": 2,
             "real_imaginary": 2,
             "other": 1,

@@ -70,7 +70,9 @@ class CellSimulation(Simulation):
         estimators = [part.build() for part in scheme.estimators]
         call: Any = model
         if config.cost:
-            call = functools.partial(xlsim.cost, model, power_model=config.cost.build())
+            call = functools.partial(
+                xlsim.cost, model, power_model=config.cost.build(), array=array
+            )
 
         def function(
             positions: Any,

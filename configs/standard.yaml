@@ -2,7 +2,7 @@
 # zf_200 is the fits' baseline: it sends from the 200 elements that they read, and from no other.
 array: {num_vertical: 32, carrier_frequency: 7 GHz, position: [0, 0, 10], orientation: [0, 10, 0]}
 users: {model: sector, num_users: 10}
-channel: tr38901
+channel: {model: tr38901, spatial_consistency: true}
 tx_power: 44 dBm
 bandwidth: 100 MHz
 noise_figure_db: 9

@@ -9,7 +9,7 @@ bandwidth: 100 MHz
 noise_figure_db: 9
 channels:
   line of sight: {path_loss: true, pattern: "38.901"}
-  Release 19: {model: tr38901}
+  Release 19: {model: tr38901, spatial_consistency: true}
 schemes:
   zf: {precoder: zf, selector: greedy}
   fit:

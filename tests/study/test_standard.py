@@ -1,5 +1,7 @@
 """The standard's channel in studies."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,8 +9,6 @@ import pytest
 import xlsim
 from tests.support import values
 from xlsim.study.cli import main
-
-pytest.importorskip("sionna")
 
 SITE = {"carrier_frequency": 7e9, "position": [0, 0, 10], "orientation": [40, 5, 0]}
 KEYS = {
@@ -20,17 +20,20 @@ KEYS = {
 }
 
 
-def test_a_study_gives_the_numbers_of_the_layers_and_keeps_to_one_set_of_tables(study, monkeypatch):
+def test_a_study_gives_the_numbers_of_the_layers_and_keeps_to_one_set_of_tables(study):
     results, array = study(**KEYS), xlsim.URA(8, 6, **SITE)
     model = xlsim.Downlink(
         xlsim.TR38901Channel(array), xlsim.ZF(), noise_power=xlsim.thermal_noise(20e6)
     )
     expected = values(model(xlsim.SectorUsers(4, array=array)(3)[0])["sinr"])
     np.testing.assert_allclose(results.drops.sinr.sel(scheme="zf"), expected, rtol=1e-3)
-    assert "tables of Sionna" in results.metadata["editions"]["TR38901Channel"]
+    assert "V19.1.0" in results.metadata["editions"]["TR38901Channel"]
 
-    monkeypatch.setattr("xlsim.core.sionna.installed_version", lambda: "9.9.0")
-    with pytest.raises(ValueError, match=r"this run has the TR 38\.901 tables of Sionna 9\.9"):
+    record = json.loads((results.folder / "run.json").read_text())
+    record["editions"]["TR38901Channel"] = "the TR 38.901 tables of Sionna 2.2"  # as in 0.2.0
+    (results.folder / "run.json").write_text(json.dumps(record))
+    assert xlsim.load_results(results.folder).drops.sizes["drop"] == 3
+    with pytest.raises(ValueError, match=r"Sionna 2\.2, and this run has xlsim's own rays"):
         study(**KEYS, schemes={"new": {"precoder": "rzf"}})
 
 
@@ -46,9 +49,11 @@ def test_the_figure_scores_each_models_beams_on_the_whole_channel(tmp_path):
     rates = pd.read_csv(tmp_path / "standard" / "summary.csv").set_index(["panel", "scheme"])
     array = xlsim.URA(8, 4, 7e9, position=(0, 0, 10), orientation=(0, 10, 0))
     positions, _ = xlsim.SectorUsers(3)(2)
-    h, flat = (
-        values(xlsim.TR38901Channel(array, non_stationary=x)(positions)) for x in (True, False)
+    channels = (
+        xlsim.TR38901Channel(array, non_stationary=x, spatial_consistency=True)
+        for x in (True, False)
     )
+    h, flat = (values(channel(positions)) for channel in channels)
     g = np.linalg.pinv(flat.astype(complex))
     power = abs(h @ g / np.linalg.norm(g, axis=1, keepdims=True)) ** 2 * 10**1.4 / 3
     signal = np.einsum("buu->bu", power)

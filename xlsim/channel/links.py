@@ -75,10 +75,11 @@ class Links:
     @ops.entry
     def response(self, shifts: Any = None) -> Tensor:
         """``h`` [B, U, M], after the users have moved by ``shifts`` [B, U, 3] in metres."""
-        positions = self.positions
-        if shifts is not None:
-            positions = positions + tensors.as_positions(shifts, positions, "shifts")
-        return self._call(self.channel, positions)
+        if shifts is None:
+            return self._call(self.channel, self.positions)
+        shifts = tensors.as_positions(shifts, self.positions, "shifts")
+        with nesting.offer(self.positions, {"shifts": shifts}):  # for a channel within this one
+            return self._call(self.channel, self.positions + shifts)
 
     @ops.entry
     def mean_gain(self, h: Tensor | None = None) -> Tensor:

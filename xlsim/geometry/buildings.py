@@ -7,7 +7,8 @@ each other but positions. They agree because both put ``num_indoors`` users of e
 - The channel takes all users above the ground floor, and fills the count with others. It picks
   those by their places, so their order, the cell and the channel's seed have no say.
 
-Positions from elsewhere that all lie on the ground get the same share.
+Positions from elsewhere that all lie on the ground get the same share. With spatial consistency,
+neighbours must be indoors together, so the count holds only on average.
 """
 
 import math
@@ -43,6 +44,14 @@ def indoors(share: float, dropped_at: np.ndarray) -> np.ndarray:
     queue = np.lexsort((_lots(dropped_at), ~upstairs))  # those upstairs first, then by lot
     place_in_queue = np.argsort(queue)
     return upstairs | (place_in_queue < num_indoors(share, dropped_at.shape[1]))
+
+
+def indoors_by_chance(share: float, dropped_at: np.ndarray, lots: np.ndarray) -> np.ndarray:
+    """As ``indoors``, but users on the ground go in by their ``lots`` [B, U], from 0 to 1."""
+    upstairs = is_upstairs(dropped_at)
+    num_users, num_upstairs = upstairs.shape[1], upstairs.sum(axis=1, keepdims=True)
+    chance = (share * num_users - num_upstairs) / np.maximum(num_users - num_upstairs, 1)
+    return upstairs | (lots < chance)
 
 
 def _lots(positions: np.ndarray) -> np.ndarray:

@@ -2,10 +2,13 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from xlsim.geometry.base import AntennaArray
+
+FACTORY_HEIGHT = 10.0  # in metres, table 7.8-7
 
 _ROUNDING = 1e-6  # in metres: a user this far beyond a limit still counts as on it
 
@@ -72,6 +75,33 @@ LAYOUTS = {
     "inf_dh": _SMALL_FACTORY,
     "inf_hh": _LARGE_FACTORY,
 }
+
+
+class Clutter(NamedTuple):
+    """The machines and shelves of a factory, from table 7.8-7. Lengths are in metres."""
+
+    density: float  # the share of the floor that they cover
+    size: float
+    height: float
+    is_below_mast: bool
+
+
+CLUTTERS = {
+    "inf_sl": Clutter(density=0.2, size=10, height=2, is_below_mast=False),
+    "inf_dl": Clutter(density=0.6, size=2, height=6, is_below_mast=False),
+    "inf_sh": Clutter(density=0.2, size=10, height=2, is_below_mast=True),
+    "inf_dh": Clutter(density=0.6, size=2, height=6, is_below_mast=True),
+}
+
+
+def family(scenario: str) -> str:
+    """Of "umi", "uma", "inh" and "inf", the one whose fast fading a scenario has."""
+    return scenario.partition("_")[0]
+
+
+def full_name(scenario: str) -> str:
+    """The name of a scenario, with "inf" spelt out."""
+    return "inf_sh" if scenario == "inf" else scenario
 
 
 def oddities(

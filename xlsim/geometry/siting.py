@@ -1,5 +1,6 @@
 """Whether users stand where an array could serve them. A wrong frame shows here. Plain NumPy."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -11,6 +12,7 @@ from xlsim.geometry.base import AntennaArray
 BEYOND_ANY_CELL = 1e5  # metres
 _FAR_FOR_SPREAD = 10  # users this many times farther than their spread look like a wrong origin
 _IN_THE_PLANE = 1e-6  # the angle, in radians, by which rounding may put a user behind a panel
+_SAME_MAST = 2.0  # metres over the ground, within which arrays hang on one mast
 
 _is_in_network = ContextVar("is_in_network", default=False)
 
@@ -23,6 +25,11 @@ def in_network(has_other_cells: bool = True) -> Iterator[None]:
         yield
     finally:
         _is_in_network.reset(token)
+
+
+def on_one_mast(array: AntennaArray, other: AntennaArray) -> bool:
+    """Whether two arrays are sectors of one site."""
+    return math.dist(array.position[:2], other.position[:2]) < _SAME_MAST
 
 
 def misplacement(array: AntennaArray, positions: np.ndarray) -> str | None:

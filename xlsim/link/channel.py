@@ -4,6 +4,7 @@ Shapes are Sionna's: B drops, U users with A antennas each, X transmitters with 
 P paths and T time steps.
 """
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from xlsim.core import checks, ops
 from xlsim.core.ops import Tensor
 from xlsim.core.units import SPEED_OF_LIGHT
 from xlsim.geometry.base import AntennaArray, checked_array
+from xlsim.geometry.siting import on_one_mast
 from xlsim.geometry.users import ClusteredUsers, Users
 from xlsim.link import delays, drops
 from xlsim.link.seam import phy
@@ -178,10 +180,16 @@ def _checked_channels(channel: Any) -> list[Any]:
     kinds = [(x.array.num_elements, x.array.carrier_frequency, x.precision) for x in channels]
     if len(set(kinds)) > 1:
         raise ValueError(f"all channels need the same elements, carrier and precision, got {kinds}")
-    seeds = [seed for one in channels if isinstance(one, Channel) for seed in one.seeds()]
-    if len(set(seeds)) < len(seeds):
+    pairs = itertools.combinations([one for one in channels if isinstance(one, Channel)], 2)
+    if any(set(a.seeds()) & set(b.seeds()) and not _are_sectors(a, b) for a, b in pairs):
         checks.warn("two channels have one seed, so their fading is the same; change one")
     return channels
+
+
+def _are_sectors(channel: Channel, other: Channel) -> bool:
+    """Whether their arrays face two ways from one mast, so that they should meet the same paths."""
+    is_turned = channel.array.orientation != other.array.orientation
+    return is_turned and on_one_mast(channel.array, other.array)
 
 
 def _checked_velocities(velocities: Any, static: bool) -> Any:

@@ -125,6 +125,18 @@ class Network(Model):
         }
 
     @ops.entry
+    def mean_gain(self, positions: Any, first_drop: Any = None) -> Tensor:
+        """[B, C, U] float64: each cell's ``Channel.mean_gain``, with wrap-around."""
+        positions = tensors.as_positions(positions)
+        numbers = self.counter(ops.shape(positions)[0], first_drop)
+        gains: dict[int, Tensor] = {}
+        with in_network(len(self.downlinks) > 1):
+            for group in group_cells(self.downlinks):
+                rows = group_links(group, positions, self.wrap, numbers, compiles=False).mean_gain()
+                gains.update(zip(group.numbers, ops.unstack(group.by_cell(rows)), strict=True))
+        return ops.stack([gains[cell] for cell in range(len(gains))], 1)
+
+    @ops.entry
     def attach(
         self, positions: Any, cells: Any, first_drop: Any, h: Any = None, compiles: bool = False
     ) -> NetworkDrops:

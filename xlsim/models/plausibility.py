@@ -1,19 +1,20 @@
 """Errors and warnings for parts that do not go together."""
 
 import itertools
-import math
 from collections.abc import Sequence
 from typing import Any
 
+from xlsim.channel.standard.layer import TR38901Channel
 from xlsim.core import checks, ops
 from xlsim.core.ops import Tensor
 from xlsim.core.units import LOSSLESS_GAIN, PAPER_NOISE_POWER
+from xlsim.core.weights import inside
+from xlsim.geometry.siting import on_one_mast
 
 _NO_UNIT = (
     f"the paper's noise of {PAPER_NOISE_POWER} has no unit; give noise_power in watts, such as "
     "xlsim.thermal_noise(bandwidth, noise_figure_db)"
 )
-_SAME_SITE = 2.0  # metres between arrays that hang on one mast
 
 
 def agreed(setting: str, parts: dict[str, Any], given: Any = None, owner: str = "Downlink") -> Any:
@@ -66,18 +67,19 @@ def warn_of_odd_cells(downlinks: Sequence[Any]) -> None:
             "understates their rates where one slot's beams hit them far more than another's"
         )
     _warn_of_seeds([cell.channel for cell in downlinks])
+    _warn_of_buildings([cell.channel for cell in downlinks])
 
 
 def _warn_of_seeds(channels: Sequence[Any]) -> None:
     """The sectors of a site should share the seeds of their channels, and two sites should not."""
     seeded = [
-        (channel.array.position, set(channel.seeds()))
+        (channel.array, set(channel.seeds()))
         for channel in channels
         if getattr(channel, "is_random", False)
     ]
     sites_share_seeds = sectors_differ = False
-    for (place, seeds), (other_place, other_seeds) in itertools.combinations(seeded, 2):
-        if math.dist(place, other_place) < _SAME_SITE:
+    for (array, seeds), (other_array, other_seeds) in itertools.combinations(seeded, 2):
+        if on_one_mast(array, other_array):
             sectors_differ |= seeds != other_seeds
         else:
             sites_share_seeds |= bool(seeds & other_seeds)
@@ -86,5 +88,17 @@ def _warn_of_seeds(channels: Sequence[Any]) -> None:
     if sectors_differ:
         checks.warn(
             "the channels of two sectors of one site have different seeds, so a user meets other "
-            "shadowing and paths from each, which flatters its rate; give them the same seed"
+            "shadowing and paths from each, which flatters its rate; give them the same seed, and "
+            "a TR38901Channel the same site too if their arrays hang apart"
+        )
+
+
+def _warn_of_buildings(channels: Sequence[Any]) -> None:
+    """A user has one wall or car, whichever site it hears."""
+    layers = [layer for channel in channels for layer in (channel, *inside(channel))]
+    settings = {x.environment().buildings for x in layers if isinstance(x, TR38901Channel)}
+    if len(settings) > 1 and any(one.indoor or one.in_car for one in settings):
+        checks.warn(
+            "the cells' channels disagree on the users' walls and cars; give all the same indoor, "
+            "wall_loss, in_car, car_windows, spatial_consistency and building_seed"
         )

@@ -1,29 +1,29 @@
-"""The layer of the standard's channel: its settings, and the drawing of its rays."""
+"""The layer of the standard's channel: its settings, and their checks."""
 
-import functools
-from typing import Annotated, Any, NamedTuple
+import zlib
+from typing import Annotated, Any
 
 import numpy as np
 
 from xlsim.channel import gains
 from xlsim.channel.base import Channel
 from xlsim.channel.links import Links, Placement
-from xlsim.channel.standard import generators
-from xlsim.channel.standard.clauses import Extras, draw_extras
-from xlsim.channel.standard.generators import OWNER, Rays
+from xlsim.channel.standard import penetration
+from xlsim.channel.standard.environment import Buildings, Environment, LinkEnds
 from xlsim.channel.standard.links import StandardLinks
-from xlsim.core import checks, ops, sionna
+from xlsim.channel.standard.path_loss import LOW_ENVIRONMENT
+from xlsim.channel.standard.rays import Rays, draw_rays
+from xlsim.core import checks, nesting, ops
 from xlsim.core.ops import Tensor
 from xlsim.core.randomness import Draws
-from xlsim.core.settings import Choice, Flag, Number, Seed, Share
+from xlsim.core.settings import Choice, Flag, Integer, Number, Seed, Share
 from xlsim.core.traits import Traits
 from xlsim.geometry.base import AntennaArray
-from xlsim.geometry.buildings import indoors
-from xlsim.geometry.scenarios import LAYOUTS, oddities
+from xlsim.geometry.scenarios import CLUTTERS, LAYOUTS, full_name, oddities
+from xlsim.geometry.siting import in_network
 
 _LOWEST_CARRIER, _HIGHEST_CARRIER = 0.5e9, 100e9
-_ENVIRONMENT_HEIGHT = 1.0  # in metres. An outdoor mast must be higher: table 7.4.1-1, note 1.
-_KEYS = 2**52  # as many as a uniform float64 tells apart
+_ROUNDING = 1e-9  # by which shares may add up to more than 1
 
 
 class TR38901Channel(Channel):
@@ -32,13 +32,13 @@ class TR38901Channel(Channel):
         h[m] = sum over rays of c sqrt(alpha[m]) exp(j 2 pi (d1 - |d1 e - p[m]|) / wavelength)
 
     A ray of complex amplitude ``c`` leaves along ``e``, towards a source ``d1`` away, and ``alpha``
-    is how well the element at ``p`` sees its cluster. Large-scale parameters and rays are Sionna's.
-    The ground is z = 0. No gradient reaches the positions. Users who move keep their rays.
+    is how well the element at ``p`` sees its cluster. The rays follow clauses 7.4 and 7.5 step by
+    step. The ground is z = 0. No gradient reaches the positions.
 
     Args:
         array: The base station's, with its height in ``position``. Unpolarised means vertical.
-        scenario: "umi" or "uma". With Sionna 2 also the offices "inh" (open) and "inh_mixed", and
-            the factories "inf_sl", "inf_dl", "inf_sh" (or "inf"), "inf_dh" and "inf_hh".
+        scenario: "umi" or "uma"; the offices "inh" (open) and "inh_mixed"; or the factories
+            "inf_sl", "inf_dl", "inf_sh" (or "inf"), "inf_dh" and "inf_hh".
         los: Whether the links have a direct path. None draws that for each.
         near_field: Spherical wavefronts, clause 7.6.13.
         non_stationary: Clusters that only a part of the array sees, clause 7.6.14.1.3.
@@ -46,12 +46,21 @@ class TR38901Channel(Channel):
         indoor: In UMi and UMa, the share of the users that are in buildings, as for
             ``SectorUsers``: all above the ground floor, and enough others, chosen by their places.
             They have no direct path.
-        wall_loss: Of those buildings: "low" or "high".
+        wall_loss: Of those buildings: "low", "high", or "mixed" for half of each. Below 6 GHz the
+            standard has only one kind.
         path_loss: Whether ``h`` has path loss, wall loss and shadowing.
         pattern: Of an element: "38.901", "isotropic" or "aperture".
         user_slant: Of a user's isotropic antenna, from the vertical.
-        seed: Drop ``i`` depends on this, on ``i`` and on its positions. Sectors of one site with
-            one seed meet the same rays.
+        seed: Drop ``i`` depends on this, on the site, on ``i`` and on its positions.
+        spatial_consistency: Neighbours meet like rays, and those of a user who moves change on the
+            way: clause 7.6.3. Otherwise each user has rays of its own, and keeps them.
+        in_car: In UMi and UMa, the share of all users that are outdoors and in cars, on average.
+        car_windows: "plain", with a mean loss of 9 dB, or "metallized", with 20 dB.
+        fast_fading: If False, all power takes the direct line, as in table 7.8-1.
+        site: A number for the mast. Arrays with one site and one seed meet the same rays. None
+            goes by the array's x and y, so only arrays that hang apart on one mast need it.
+        building_seed: Of the users' walls, depths and cars. All sites must agree on those, so
+            ``seed`` has no say in them. They also change with the drop and the user's place.
 
     Call:
         positions: [B, U, 3] in the site, in metres.
@@ -90,11 +99,18 @@ class TR38901Channel(Channel):
         non_stationary: Flag = True,
         absolute_delay: Flag = True,
         indoor: Share = 0.0,
-        wall_loss: Annotated[str, Choice("low", "high")] = "low",
+        wall_loss: Annotated[str, Choice("low", "high", "mixed")] = "low",
         path_loss: Flag = True,
         pattern: Annotated[str, Choice(*gains.PATTERNS)] = "38.901",
         user_slant: Annotated[float, Number("deg", at_least=-180, at_most=180)] = 0.0,
         seed: Seed = 1,
+        *,
+        spatial_consistency: Flag = False,
+        in_car: Share = 0.0,
+        car_windows: Annotated[str, Choice("plain", "metallized")] = "plain",
+        fast_fading: Flag = True,
+        site: Annotated[int | None, Integer(at_least=0)] = None,
+        building_seed: Seed = 1,
         **kwargs: Any,
     ) -> None:
         super().__init__(array, **kwargs)
@@ -109,50 +125,105 @@ class TR38901Channel(Channel):
         self.pattern = pattern
         self.user_slant = user_slant
         self.seed = seed
-        generators.scenario_class(scenario)  # raises if Sionna lacks it
+        self.spatial_consistency = spatial_consistency
+        self.in_car = in_car
+        self.car_windows = car_windows
+        self.fast_fading = fast_fading
+        self.site = site
+        self.building_seed = building_seed
         self._check_array()
-        self._check_indoor()
+        self._check_shares()
+        self._warn_of_idle_settings()
 
     @classmethod
     def edition(cls) -> str:
-        """The Sionna release whose tables are used. Those of 1.2 are older than those of 2.2."""
-        release = str(sionna.installed_version()).rsplit(".", 1)[0]
-        return f"the TR 38.901 tables of Sionna {release}"
+        """The text that the rays follow. A folder refuses to mix two."""
+        return "xlsim's own rays by TR 38.901 V19.1.0"
 
     def propagate(self, positions: Tensor, draws: Draws) -> Tensor:  # type: ignore[override]
-        links = self._known_links(self._placement_in_propagate(positions, draws))
-        return links.response_for_propagate()
+        placement = self._placement_in_propagate(positions, draws)
+        # A channel around this one passes on the places of users who have moved. Their rays are
+        # those of where they started.
+        shifts = nesting.inherited("shifts", positions)
+        if shifts is None:
+            return self._known_links(placement).response_for_propagate()
+        at_start = placement._replace(positions=positions - shifts)
+        return self._known_links(at_start).response(shifts)
 
+    @ops.entry
     def rays(
-        self, positions: np.ndarray, drops: np.ndarray, dropped_at: np.ndarray | None = None
-    ) -> tuple[Rays, Extras]:
-        """All that is random of the links to ``positions`` [B, U, 3], in the ``drops`` [B].
+        self, positions: Any, first_drop: Any = None, *, dropped_at: Any = None, chosen: Any = None
+    ) -> Rays:
+        """The large-scale parameters and the rays behind ``h``, in NumPy, with their spreads.
 
-        ``dropped_at`` decides who is indoors, as for ``links``. None stands for ``positions``.
+        Args:
+            positions: [B, U, 3] in the site, in metres.
+            first_drop: The number of the first drop. None: the next drops.
+            dropped_at: [B, U, 3]: the users' true places, if ``positions`` are their images under
+                wrap-around.
+            chosen: [B, U] bool: the links that are wanted. None: all.
+
+        Returns:
+            A row for each of those links, drop by drop.
+
+        Example:
+            >>> import xlsim
+            >>> channel = xlsim.TR38901Channel(xlsim.URA(1, 1, 7e9, position=(0, 0, 10)), los=True)
+            >>> rays = channel.rays([[[100, 0, 10]]])
+            >>> rays.large_scale.path_loss_db.round(1).tolist(), rays.angles.aod.shape
+            ([91.3], (1, 19, 20))
         """
-        self._check_users(positions)
-        share = 1 if LAYOUTS[self.scenario].is_hall else self.indoor
-        is_indoor = indoors(share, positions if dropped_at is None else dropped_at)
+        with in_network():  # rays do not know where the panel faces
+            placement = self._place_users(positions, first_drop, dropped_at, must_number=True)
+        arrays = (placement.drops, placement.positions, placement.dropped_at)
+        ends = self.link_ends(*map(ops.to_numpy, arrays))
+        if chosen is not None:
+            chosen, shape = ops.to_numpy(chosen), tuple(placement.positions.shape[:2])
+            if chosen.dtype != bool or chosen.shape != shape:
+                raise ValueError(
+                    f"chosen must be bool of the shape {shape}, got {chosen.dtype} {chosen.shape}"
+                )
+            ends = ends.take(chosen.ravel())
+        return draw_rays(self.environment(), ends)
 
-        mast_x, mast_y, mast_height = self.array.position
-        around_mast = positions - [mast_x, mast_y, 0]
-        site = _Site(
-            self.scenario, self.array.carrier_frequency, self.los, self.wall_loss, mast_height
+    # For its links
+
+    def environment(self) -> Environment:
+        """The settings on which the rays depend."""
+        east, north = (round(100 * x) for x in self.array.position[:2])  # in centimetres
+        site = f"at {east}, {north}" if self.site is None else str(self.site)
+        buildings = Buildings(
+            indoor=self.indoor,
+            wall_loss=self.wall_loss,
+            in_car=self.in_car,
+            car_windows=self.car_windows,
+            is_consistent=self.spatial_consistency,
+            seed=self.building_seed,
         )
-        draws = Draws(self.seed, drops, self.stream)
-        keys = (ops.to_numpy(draws.uniform("rays", ())) * _KEYS).astype(np.int64).tolist()
-        each_drop = [
-            _drop(site, key, users.tobytes(), inside.tobytes())
-            for key, users, inside in zip(keys, around_mast, is_indoor, strict=True)
-        ]
-        rays = Rays(*(np.concatenate(field) for field in zip(*each_drop, strict=True)))
-        return rays, draw_extras(self.scenario, rays, around_mast, draws)
+        return Environment(
+            scenario=self.scenario,
+            ghz=self.array.carrier_frequency / 1e9,
+            mast=tuple(self.array.position),
+            los=self.los,
+            fast_fading=self.fast_fading,
+            buildings=buildings,
+            seed=self.seed,
+            stream=f"{self.stream}site {site} ",
+        )
+
+    def link_ends(
+        self, drops: np.ndarray, positions: np.ndarray, dropped_at: np.ndarray
+    ) -> LinkEnds:
+        """Check the users [B, U, 3] of some ``drops`` [B], and find who is indoors."""
+        self._check_users(positions)
+        return penetration.link_ends(self.environment().buildings, drops, positions, dropped_at)
 
     def _known_links(self, placement: Placement) -> Links:
         return StandardLinks(self, placement)
 
     def _own_seeds(self) -> list[tuple[type, int]]:
-        return [(TR38901Channel, self.seed)]  # a subclass draws the same rays
+        seed_at_site = zlib.crc32(f"{self.seed} {self.environment().stream}".encode())
+        return [(TR38901Channel, seed_at_site)]  # a subclass draws the same rays
 
     def _has_known_fading(self) -> bool:
         return True
@@ -170,48 +241,64 @@ class TR38901Channel(Channel):
         cause = (
             f"TR 38.901's {self.scenario} is for an array at a height of {usual}, got {height:g} m"
         )
-        if height <= (0 if layout.is_hall else _ENVIRONMENT_HEIGHT):
+        if height <= (0 if layout.is_hall else LOW_ENVIRONMENT):
             raise ValueError(f"{cause}; give the array a position, such as (0, 0, {high:g})")
         if not low <= height <= high:
             checks.warn(f"{cause}; the path loss is extrapolated")
+        clutter = CLUTTERS.get(full_name(self.scenario))
+        if clutter and clutter.is_below_mast != (height > clutter.height):
+            checks.warn(
+                f"TR 38.901's {self.scenario} is for an array "
+                f"{'above' if clutter.is_below_mast else 'within'} its clutter, which is "
+                f"{clutter.height:g} m high, got {height:g} m; inf_sh and inf_dh have high arrays, "
+                "and inf_sl and inf_dl low ones"
+            )
         if self.non_stationary and not array.is_panel:
             checks.warn(
                 "TR 38.901's non-stationarity is for a flat array; its regions are laid on this "
                 "one's outline as seen from +x. non_stationary=False leaves them out."
             )
 
-    def _check_indoor(self) -> None:
+    def _check_shares(self) -> None:
         is_hall = LAYOUTS[self.scenario].is_hall
         if self.indoor and (is_hall or self.los):
             reason = "all its users are indoors" if is_hall else "los=True"
             raise ValueError(f"indoor must be 0 when {reason}, got {self.indoor:g}")
+        if self.in_car and is_hall:
+            raise ValueError(f"in_car must be 0 in {self.scenario}, a hall, got {self.in_car:g}")
+        if self.indoor + self.in_car > 1 + _ROUNDING:
+            raise ValueError(
+                "indoor and in_car are shares of all users, so their sum must be at most 1, got "
+                f"{self.indoor:g} and {self.in_car:g}"
+            )
+
+    def _warn_of_idle_settings(self) -> None:
+        """Settings that have no effect, or for which the standard has no values."""
+        ghz = self.array.carrier_frequency / 1e9
+        if self.wall_loss != "low" and not self.indoor:
+            checks.warn(f"wall_loss={self.wall_loss!r} has no effect with indoor=0")
+        elif self.wall_loss != "low" and ghz < penetration.WALL_KINDS_FROM_GHZ:
+            checks.warn(
+                f"wall_loss={self.wall_loss!r} has no effect at {ghz:g} GHz: below "
+                f"{penetration.WALL_KINDS_FROM_GHZ:g} GHz all walls take 20 dB, by table 7.4.3-3"
+            )
+        if self.car_windows != "plain" and not self.in_car:
+            checks.warn(f"car_windows={self.car_windows!r} has no effect with in_car=0")
+        lowest, highest = penetration.CAR_GHZ
+        if self.in_car and not lowest <= ghz <= highest:
+            checks.warn(
+                f"TR 38.901's loss of a car is for {lowest:g} to {highest:g} GHz, got {ghz:g} GHz"
+            )
+        if self.scenario == "inf_hh" and self.los is False:
+            checks.warn("inf_hh has no path loss for los=False, so it keeps that of los=True")
 
     def _check_users(self, positions: np.ndarray) -> None:
         if (lowest := positions[..., 2].min()) < 0:
             raise ValueError(
-                f"{OWNER} takes z = 0 for the ground, so a user's height must be at least 0, "
+                "TR38901Channel takes z = 0 for the ground, so a user's height must be at least 0, "
                 f"got {lowest:g} m; SectorUsers and HallUsers drop users as the standard does"
             )
         if not np.linalg.norm(positions - self.array.position, axis=-1).all():
             raise ValueError("a user's distance from the array must be above 0, got 0")
         for oddity in oddities(self.scenario, self.array, positions, self.indoor):
             checks.warn(oddity)
-
-
-class _Site(NamedTuple):
-    """The settings on which rays depend. The sectors of a site have the same."""
-
-    scenario: str
-    frequency: float
-    los: bool | None
-    wall_loss: str
-    height: float
-
-
-# The sectors of a site, the antennas of a user and the slots of a drop ask for the same rays.
-@functools.lru_cache(maxsize=32)
-def _drop(site: _Site, key: int, users: bytes, is_indoor: bytes) -> Rays:
-    """The rays of one drop. Its arrays come as bytes, which can be the key of a cache."""
-    source = generators.source(site.scenario, site.frequency, site.los, site.wall_loss)
-    positions = np.frombuffer(users).reshape(-1, 3)
-    return source(key, positions, site.height, np.frombuffer(is_indoor, bool))

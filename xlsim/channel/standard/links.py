@@ -1,12 +1,12 @@
-"""The links of ``TR38901Channel``: their rays are drawn in NumPy, and summed a few drops at a time.
+"""The links of ``TR38901Channel``: their rays are drawn in NumPy, and summed a few links at a time.
 
 The rays of a drop follow from its number and its users, so every question meets the same ones.
-Shapes: L = B U links, T times, P paths.
+Shapes: L of the B U links, T times, P paths.
 """
 
 import dataclasses
-import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -14,13 +14,18 @@ import numpy as np
 from xlsim.channel.links import Links
 from xlsim.channel.paths import Paths, TimedPaths
 from xlsim.channel.polarization import Antenna
-from xlsim.channel.standard import generators, summing, taps
+from xlsim.channel.standard import crowding, movement, summing, taps
+from xlsim.channel.standard.clauses import draw_extras
+from xlsim.channel.standard.environment import LinkEnds
+from xlsim.channel.standard.large_scale import draw_large_scale
+from xlsim.channel.standard.rays import draw_rays
+from xlsim.channel.standard.tables import RAYS_PER_CLUSTER
 from xlsim.channel.standard.taps import Taps
-from xlsim.core import ops, tensors
+from xlsim.core import checks, ops, tensors
 from xlsim.core.ops import Tensor
 from xlsim.core.units import SPEED_OF_LIGHT
 
-_LINKS_AT_ONCE = 200
+_TAPS_AT_ONCE = 4000  # links times taps
 
 # What counts as one path: all rays together, those that have one delay, or each ray.
 Grouping = Literal["sum", "taps", "rays"]
@@ -34,39 +39,68 @@ class _Summed(NamedTuple):
     arriving: Tensor  # [B, U, P, 3]: from the user along the first ray of a path
 
 
-class _SomeDrops(NamedTuple):
-    """A few drops of a batch, in NumPy."""
+class _SomeLinks(NamedTuple):
+    """A few links of a batch, in NumPy."""
 
-    positions: np.ndarray  # [B, U, 3]
-    dropped_at: np.ndarray  # [B, U, 3]
-    drops: np.ndarray  # [B]
-    shifts: np.ndarray  # [B, U, T, 3]
+    ends: LinkEnds
+    shifts: np.ndarray  # [L, T, 3]
 
 
 class _DrawnLinks(NamedTuple):
-    """The links of a few drops."""
+    """The rays of a few links, which are the same for all sectors of a site."""
 
     taps: Taps  # the direct path and the clusters
     cluster_powers: np.ndarray  # [L, C]
     gain: np.ndarray  # [L]: path loss, walls and shadowing as a power ratio; or 1 for all
     first_arrival: np.ndarray  # [L]: the length of the shortest path, in metres
-    shifts: np.ndarray  # [L, T, 3]: of the antenna, from where its user was dropped
+    shifts: np.ndarray  # [L, T, 3]: of the antenna, from where the taps hold
 
 
 class StandardLinks(Links):
-    """Links whose rays stay as they are while the users move, and only turn their phases."""
+    """Links whose rays are drawn anew for each question, and come out the same."""
 
     @ops.entry
     def response(self, shifts: Any = None) -> Tensor:
-        if shifts is not None:
-            shifts = tensors.as_positions(shifts, self.positions, "shifts")[:, :, None]
-        return self._summed("sum", shifts, None).gain[:, :, 0, 0]
+        return self.responses_of([self], shifts)[0]
 
     @ops.entry
     def mean_gain(self, h: Tensor | None = None) -> Tensor:
+        return self.mean_gains_of([self])[0]
+
+    @property
+    def ray_settings(self) -> Hashable:
+        """Equal for two channels that draw the same taps for the same users."""
+        channel = self.channel
+        return channel.environment(), channel.near_field, channel.non_stationary, channel.path_loss
+
+    @ops.entry
+    def responses_of(
+        self, sectors: Sequence["StandardLinks"], shifts: Any = None
+    ) -> tuple[Tensor, ...]:
+        """The ``response`` of links that have these users and ``ray_settings``, from one draw."""
+        follows_users = shifts is not None and self.channel.spatial_consistency
+        if shifts is not None:
+            shifts = tensors.as_positions(shifts, self.positions, "shifts")[:, :, None]
+
+        def compute(some: _SomeLinks) -> tuple[Tensor, ...]:
+            drawn = self._draw(some, Antenna(), follows_users)
+            each = (links._paths_of("sum", links._with_slant(None), drawn) for links in sectors)
+            return tuple(summed.gain[:, 0, 0] for summed in each)
+
         shape = tuple(self.positions.shape[:2])
-        (gain,) = self._few_at_a_time(self._mean_gain_of, None, [(shape, "float64")])
-        return gain
+        results = [((*shape, x.array.num_elements), x.channel.complex_dtype) for x in sectors]
+        return self._few_at_a_time(compute, shifts, results)
+
+    @ops.entry
+    def mean_gains_of(self, sectors: Sequence["StandardLinks"]) -> tuple[Tensor, ...]:
+        """Likewise, the ``mean_gain`` of each."""
+
+        def compute(some: _SomeLinks) -> tuple[Tensor, ...]:
+            drawn = self._draw(some, Antenna())
+            return tuple(links._mean_gain_of(drawn) for links in sectors)
+
+        results = [(tuple(self.positions.shape[:2]), "float64")] * len(sectors)
+        return self._few_at_a_time(compute, None, results, has_fading=False)
 
     @ops.entry
     def paths(self, velocities: Any = None, antenna: Antenna | None = None) -> Paths:
@@ -109,17 +143,21 @@ class StandardLinks(Links):
             ((batch_size, num_users, num_paths, 1), "float64"),
             ((batch_size, num_users, num_paths, 3), "float64"),
         ]
-        compute = functools.partial(self._paths_of, grouping, self._with_slant(antenna))
+        slanted = self._with_slant(antenna)
+
+        def compute(some: _SomeLinks) -> tuple[Tensor, ...]:
+            return tuple(self._paths_of(grouping, slanted, self._draw(some, slanted)))
+
         return _Summed(*self._few_at_a_time(compute, shifts, results))
 
     def _num_paths(self, grouping: Grouping) -> int:
         """P, which a graph must know before any drop is drawn."""
-        if grouping == "sum":
-            return 1
-        num_taps = 1 + generators.num_clusters(self.channel.scenario, self.array.carrier_frequency)
-        if grouping == "taps":
+        num_taps = 1 + self.channel.environment().num_clusters
+        if grouping == "rays":
+            return num_taps * RAYS_PER_CLUSTER
+        if grouping == "taps" and self.channel.fast_fading:
             return num_taps + taps.EXTRA_TAPS
-        return num_taps * taps.RAYS_PER_CLUSTER
+        return 1
 
     def _with_slant(self, antenna: Antenna | None) -> Antenna:
         """A user's antenna. If it has no slant of its own, it gets the channel's."""
@@ -129,67 +167,84 @@ class StandardLinks(Links):
         return antenna
 
     def _few_at_a_time(
-        self, compute: Callable[[_SomeDrops], tuple[Tensor, ...]], shifts: Any, results: list[Any]
+        self,
+        compute: Callable[[_SomeLinks], tuple[Tensor, ...]],
+        shifts: Any,
+        results: list[Any],
+        has_fading: bool = True,
     ) -> tuple[Tensor, ...]:
-        """Run ``compute``, which gives tensors [L, ...], eagerly on all drops. Returns [B, U, ...].
+        """Run ``compute``, which gives tensors [L, ...], eagerly on all links. Returns [B, U, ...].
 
         Args:
             shifts: [B, U, T, 3], or None for users at rest.
             results: The shape and the type of each result, for a graph.
+            has_fading: Whether those show the fast fading, which neighbours should share.
         """
         num_users = self.positions.shape[1]
         if shifts is None:
             shifts = ops.full((ops.shape(self.positions)[0], num_users, 1, 3), 0, "float64")
         tensors.require_finite("the users' velocities or shifts", shifts)
-        drops_at_once = max(1, _LINKS_AT_ONCE // num_users)
+        environment = self.channel.environment()
 
         def compute_all(*inputs: Tensor) -> tuple[Tensor, ...]:
-            batch = _SomeDrops(*map(ops.to_numpy, inputs))
+            drops, positions, dropped_at, shifts = map(ops.to_numpy, inputs)
+            ends = self.channel.link_ends(drops, positions, dropped_at)
+            if has_fading and crowding.needs_consistency(environment, ends):
+                checks.warn(crowding.WARNING)
+            num_links = len(ends.drops)
+            shifts = shifts.reshape(num_links, -1, 3)
+            num_pieces = math.ceil(num_links * (1 + environment.num_clusters) / _TAPS_AT_ONCE)
             pieces = [
-                compute(_SomeDrops(*(field[start : start + drops_at_once] for field in batch)))
-                for start in range(0, len(batch.drops), drops_at_once)
+                compute(_SomeLinks(ends.take(rows), shifts[rows]))
+                for rows in np.array_split(np.arange(num_links), num_pieces)
             ]
             joined = [ops.concatenate(list(parts), 0) for parts in zip(*pieces, strict=True)]
             return tuple(ops.reshape(x, (-1, num_users, *x.shape[1:])) for x in joined)
 
         inputs = (
+            self.placement.drops,
             ops.stop_gradient(self.positions),
             ops.stop_gradient(self.placement.dropped_at),
-            self.placement.drops,
             ops.stop_gradient(shifts),
         )
-        return ops.on_host(generators.OWNER, compute_all, inputs, results)
+        return ops.on_host("TR38901Channel", compute_all, inputs, results)
 
-    # On a few drops, in NumPy
+    # On a few links, in NumPy
 
-    def _draw(self, some: _SomeDrops, antenna: Antenna) -> _DrawnLinks:
-        """Draw the rays, and apply the channel's switches."""
+    def _draw(self, some: _SomeLinks, antenna: Antenna, follows_users: bool = False) -> _DrawnLinks:
+        """Draw the rays, and apply the channel's switches.
+
+        Args:
+            follows_users: Whether rays and losses change with the one shift of each user.
+                Otherwise a shift only turns the phases.
+        """
         channel, wavelength = self.channel, self.array.wavelength
-        rays, extras = channel.rays(some.positions, some.drops, some.dropped_at)
-        legs = (some.positions - self.array.position).reshape(-1, 3)
-        shifts = some.shifts.reshape(len(legs), -1, 3)
+        environment, (ends, shifts) = channel.environment(), some
+        rays = draw_rays(environment, ends)
+        extras = draw_extras(environment, ends, rays)
+        legs = ends.positions - self.array.position
+        first_arrival = np.linalg.norm(legs, axis=-1) + SPEED_OF_LIGHT * extras.excess
+        found, large_scale = taps.clusters(rays, extras, legs, wavelength), rays.large_scale
+        if follows_users:
+            found = movement.moved_taps(environment, ends, rays, found, first_arrival, shifts[:, 0])
+            large_scale = draw_large_scale(environment, ends, shifts[:, 0])
+            legs, shifts = legs + shifts[:, 0], np.zeros_like(shifts)
+
         if antenna.offset is not None:
             shifts = shifts + antenna.offset
-
-        found = taps.clusters(rays, extras, legs, wavelength)
         if channel.near_field:
             found = taps.with_direct_path(found, legs, shifts[:, 0], wavelength)
         else:
             found = found._replace(source=np.full_like(found.source, np.inf))
         if not channel.non_stationary:
             found = found._replace(regions=np.ones_like(found.regions))
-        gain = rays.gain if channel.path_loss else np.ones(len(legs))
-        first_arrival = np.linalg.norm(legs, axis=-1) + SPEED_OF_LIGHT * extras.excess
+        gain = large_scale.gain if channel.path_loss else np.ones(len(legs))
         return _DrawnLinks(found, rays.powers, gain, first_arrival, shifts)
 
-    def _paths_of(
-        self, grouping: Grouping, antenna: Antenna, some: _SomeDrops
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The fields of ``_Summed``, for L links."""
-        channel = self.channel
-        drawn = self._draw(some, antenna)
-        found = drawn.taps
-        if grouping == "taps":
+    def _paths_of(self, grouping: Grouping, antenna: Antenna, drawn: _DrawnLinks) -> _Summed:
+        """Step 11 and step 12, with L links in place of [B, U]."""
+        channel, found = self.channel, drawn.taps
+        if grouping == "taps" and channel.fast_fading:
             found = taps.with_sub_clusters(found, drawn.cluster_powers)
         elif grouping == "rays":
             found = taps.ray_by_ray(found)
@@ -203,13 +258,12 @@ class StandardLinks(Links):
         length = SPEED_OF_LIGHT * found.delay[:, :num_paths, :1]
         if channel.absolute_delay:
             length += drawn.first_arrival[:, None, None]
-        return gain, ops.convert(length), ops.convert(found.arriving[:, :num_paths, 0])
+        return _Summed(gain, ops.convert(length), ops.convert(found.arriving[:, :num_paths, 0]))
 
-    def _mean_gain_of(self, some: _SomeDrops) -> tuple[Tensor]:
+    def _mean_gain_of(self, drawn: _DrawnLinks) -> Tensor:
         """[L]: the powers of the rays through both patterns, as table 7.8-2 attaches users by."""
         channel, antenna = self.channel, self._with_slant(None)
-        drawn = self._draw(some, antenna)
         power = summing.mean_power(
             self.array, drawn.taps, antenna, channel.pattern, channel.real_dtype
         )
-        return (ops.convert(drawn.gain * power),)
+        return ops.convert(drawn.gain * power)

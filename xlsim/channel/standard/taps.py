@@ -7,17 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xlsim.channel.standard.clauses import Extras, ranks
-from xlsim.channel.standard.generators import Rays
+from xlsim.channel.standard.clauses import Extras
+from xlsim.channel.standard.rays import Rays, ranks
+from xlsim.channel.standard.tables import RAYS_PER_CLUSTER, SPLIT_CLUSTERS, SUB_CLUSTER_OF_RAY
 from xlsim.core.units import SPEED_OF_LIGHT
 
-# Table 7.5-5: the two strongest clusters are split into the sub-clusters 0, 1 and 2.
-_SPLIT_CLUSTERS = 2
-_SUB_CLUSTER_OF_RAY = np.array([0] * 8 + [1] * 4 + [2] * 4 + [1] * 2 + [0] * 2)
-_SUB_CLUSTER_STEP = 1.28  # the delay from one to the next, in delay spreads of a cluster
-
-RAYS_PER_CLUSTER = len(_SUB_CLUSTER_OF_RAY)
-EXTRA_TAPS = 2 * _SPLIT_CLUSTERS  # what ``with_sub_clusters`` adds
+EXTRA_TAPS = 2 * SPLIT_CLUSTERS  # what ``with_sub_clusters`` adds
 
 
 class Taps(NamedTuple):
@@ -45,16 +40,15 @@ def clusters(rays: Rays, extras: Extras, legs: np.ndarray, wavelength: float) ->
     """A tap for the direct path along ``legs`` [L, 3], and one for each cluster."""
     distance = np.linalg.norm(legs, axis=-1)[:, None, None]
     towards_user = legs[:, None, None] / distance[..., None]
-    delay = _ray_delays(rays)
-    path_length = distance + SPEED_OF_LIGHT * (extras.excess[:, None, None] + delay)
+    path_length = distance + SPEED_OF_LIGHT * (extras.excess[:, None, None] + rays.delays)
     source = np.maximum(extras.scale[..., None] * path_length, wavelength)
-    coupling = _couplings(rays, extras, distance, wavelength)
+    coupling = _couplings(rays, distance, wavelength)
     return Taps(
-        leaving=_after_direct(towards_user, _direction(rays.aod, rays.zod)),
-        arriving=_after_direct(-towards_user, _direction(rays.aoa, rays.zoa)),
-        coupling=coupling * np.sqrt(extras.powers)[..., None, None, None],
+        leaving=_after_direct(towards_user, _direction(rays.angles.aod, rays.angles.zod)),
+        arriving=_after_direct(-towards_user, _direction(rays.angles.aoa, rays.angles.zoa)),
+        coupling=coupling * np.sqrt(rays.tap_powers)[..., None, None, None],
         source=_after_direct(distance, source),
-        delay=_after_direct(np.zeros_like(distance), delay),
+        delay=_after_direct(np.zeros_like(distance), rays.delays),
         regions=extras.regions,
     )
 
@@ -83,15 +77,15 @@ def with_sub_clusters(taps: Taps, powers: np.ndarray) -> Taps:
     copied twice to the end, and the copies keep the sub-clusters 1 and 2.
     """
     num_links, num_taps, _ = taps.delay.shape
-    split_taps = 1 + np.argsort(ranks(powers))[:, :_SPLIT_CLUSTERS]  # tap 0 is the direct path
+    split_taps = 1 + np.argsort(ranks(powers))[:, :SPLIT_CLUSTERS]  # tap 0 is the direct path
     every_tap = np.tile(np.arange(num_taps), (num_links, 1))
     copied_from = np.concatenate([every_tap, split_taps, split_taps], axis=1)
-    sub_cluster_of_tap = np.repeat([0, 1, 2], [num_taps, _SPLIT_CLUSTERS, _SPLIT_CLUSTERS])
+    sub_cluster_of_tap = np.repeat([0, 1, 2], [num_taps, SPLIT_CLUSTERS, SPLIT_CLUSTERS])
     each_link = np.arange(num_links)[:, None]
     taps = Taps(*(field[each_link, copied_from] for field in taps))
 
     is_split = (copied_from[..., None] == split_taps[:, None]).any(-1, keepdims=True)
-    is_kept = ~is_split | (sub_cluster_of_tap[:, None] == _SUB_CLUSTER_OF_RAY)  # [L, P, R]
+    is_kept = ~is_split | (sub_cluster_of_tap[:, None] == SUB_CLUSTER_OF_RAY)  # [L, P, R]
     delay_of_tap = np.where(is_kept, taps.delay, 0).max(-1, keepdims=True)
     return taps._replace(
         coupling=np.where(is_kept[..., None, None], taps.coupling, 0),
@@ -116,31 +110,25 @@ def ray_by_ray(taps: Taps) -> Taps:
     )
 
 
-def _ray_delays(rays: Rays) -> np.ndarray:
-    """[L, C, R]: the delay of a ray's cluster, plus that of its sub-cluster."""
-    is_split = ranks(rays.powers) < _SPLIT_CLUSTERS
-    in_spreads = np.where(is_split[..., None], _SUB_CLUSTER_STEP * _SUB_CLUSTER_OF_RAY, 0)
-    of_cluster = np.where(rays.powers > 0, rays.delays, 0)
-    return of_cluster[..., None] + in_spreads * rays.cluster_spread[:, None, None]
-
-
-def _couplings(rays: Rays, extras: Extras, distance: np.ndarray, wavelength: float) -> np.ndarray:
+def _couplings(rays: Rays, distance: np.ndarray, wavelength: float) -> np.ndarray:
     """[L, C + 1, R, 2, 2]: the matrices of equations 7.5-29 and 7.5-28, for taps of unit power."""
-    scattered = np.exp(2j * np.pi * extras.phases)
+    scattered = np.exp(2j * np.pi * rays.phases)
     scattered[..., 0, 1] /= np.sqrt(rays.xpr)
     scattered[..., 1, 0] /= np.sqrt(rays.xpr)
 
-    direct = np.zeros_like(scattered[:, :1])
+    direct = np.zeros((len(scattered), 1, RAYS_PER_CLUSTER, 2, 2), complex)
     direct[:, :, 0] = np.exp(-2j * np.pi * distance / wavelength)[..., None] * np.diag([1, -1])
     return np.concatenate([direct, scattered / np.sqrt(RAYS_PER_CLUSTER)], axis=1)
 
 
 def _after_direct(direct: np.ndarray, scattered: np.ndarray) -> np.ndarray:
     """[L, C + 1, R, ...]: a value of the direct path for all rays of tap 0, then the clusters'."""
-    return np.concatenate([np.broadcast_to(direct, scattered[:, :1].shape), scattered], axis=1)
+    of_one_tap = (len(scattered), 1, *scattered.shape[2:])
+    return np.concatenate([np.broadcast_to(direct, of_one_tap), scattered], axis=1)
 
 
 def _direction(azimuth: np.ndarray, zenith: np.ndarray) -> np.ndarray:
-    """[..., 3]: the unit vector at two angles, in radians."""
+    """[..., 3]: the unit vector at two angles, in degrees."""
+    azimuth, zenith = np.radians(azimuth), np.radians(zenith)
     ground = np.sin(zenith)
     return np.stack([ground * np.cos(azimuth), ground * np.sin(azimuth), np.cos(zenith)], -1)

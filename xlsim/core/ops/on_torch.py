@@ -305,11 +305,3 @@ graph = kernel
 
 def on_host(owner: str, function: Callable[..., tuple], inputs: tuple, results: list) -> tuple:
     return function(*inputs)
-
-
-class Generator:
-    def __init__(self) -> None:
-        self.native = torch.Generator(_DEVICE)
-
-    def start(self, key: int) -> None:
-        self.native.manual_seed(key)

@@ -9,6 +9,7 @@ import numpy as np
 
 import xlsim
 from xlsim.geometry.base import AntennaArray
+from xlsim.geometry.siting import on_one_mast
 from xlsim.study.catalogue import Spec
 from xlsim.study.config.scheme import Scheme
 from xlsim.study.run.simulation import Arrays, DropBatch, Simulation, Task
@@ -96,13 +97,17 @@ class NetworkSimulation(Simulation):
         return stages.get(self.shared_parts + scheme.parts, self._context(scheme, stages), make)
 
     def _channels(self) -> list[Any]:
-        """Make each cell's channel. The sectors of a site share their seed."""
-        arrays = self.config.arrays
-        sites = list(dict.fromkeys(array.position for array in arrays))
-        return [
-            _at(array, self.config.channel, _SITE_SEED_STRIDE * sites.index(array.position))
-            for array in arrays
-        ]
+        """Make each cell's channel. The sectors of a site share their random numbers."""
+        arrays, channel = self.config.arrays, self.config.channel
+        sites = _site_numbers(arrays)
+        cells = list(zip(arrays, sites, strict=True))
+        if "TR38901Channel" not in channel.bases or channel.get("site") is not None:
+            return [_at(array, channel, _SITE_SEED_STRIDE * site) for array, site in cells]
+        # The standard's channel knows its site by its array's place, unless sectors hang apart.
+        hang_apart = len({array.position[:2] for array in arrays}) > len(set(sites))
+        if hang_apart and "site" in channel.keys:
+            return [_at(array, channel.with_values({"site": site})) for array, site in cells]
+        return [_at(array, channel) for array in arrays]
 
     def models(self) -> list[Any]:
         return [xlsim.Downlink, xlsim.Network, xlsim.simulate_slots]
@@ -147,6 +152,12 @@ class NetworkSimulation(Simulation):
     def seconds(self, one_cell: float, entries: int, num_schemes: int) -> float:
         one_slot = _SLOT_SECONDS + _SLOT_SECONDS_PER_ENTRY * entries
         return len(self.config.arrays) * one_cell + num_schemes * self.cell_slots * one_slot
+
+
+def _site_numbers(arrays: list[AntennaArray]) -> list[int]:
+    """Return the site of each array, counted in their order."""
+    firsts = [[on_one_mast(array, other) for other in arrays].index(True) for array in arrays]
+    return [sorted(set(firsts)).index(first) for first in firsts]
 
 
 def _at(array: AntennaArray, part: Spec, seed_offset: int = 0) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from xlsim.core.ops.on_tensorflow.modes import Tensor, eagerly, is_compiling, is_eager
+from xlsim.core.ops.on_tensorflow.modes import Tensor, is_compiling, is_eager
 from xlsim.core.ops.on_tensorflow.tensors import convert
 
 
@@ -59,14 +59,3 @@ def on_host(owner: str, function: Callable[..., tuple], inputs: tuple, results: 
         )
     found = tf.py_function(function, inputs, [dtype for _, dtype in results])
     return tuple(tf.ensure_shape(x, shape) for x, (shape, _) in zip(found, results, strict=True))
-
-
-class Generator:
-    """The back end's own kind of random generator, to stand in for that of another library."""
-
-    def __init__(self) -> None:
-        with eagerly():
-            self.native = tf.random.Generator.from_seed(0, alg="philox")
-
-    def start(self, key: int) -> None:
-        self.native.reset(np.array([0, 0, key], np.int64))

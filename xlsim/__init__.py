@@ -42,6 +42,8 @@ if TYPE_CHECKING:
     from xlsim.geometry.areas import SectorUsers as SectorUsers
     from xlsim.geometry.array import URA as URA
     from xlsim.geometry.free import Array as Array
+    from xlsim.geometry.orientation import UserOrientation as UserOrientation
+    from xlsim.geometry.patterns import ElementPattern as ElementPattern
     from xlsim.geometry.sites import HexagonalSites as HexagonalSites
     from xlsim.geometry.sites import Sites as Sites
     from xlsim.geometry.users import ClusteredUsers as ClusteredUsers

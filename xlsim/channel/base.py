@@ -15,9 +15,13 @@ from xlsim.core.weights import inside
 from xlsim.geometry.array import URA
 from xlsim.geometry.base import AntennaArray, checked_array
 from xlsim.geometry.free import Array
+from xlsim.geometry.orientation import UserOrientation
+from xlsim.geometry.patterns import ElementPattern
 
 saveable(URA)
 saveable(Array)
+saveable(ElementPattern)
+saveable(UserOrientation)
 
 
 class Channel(RandomPart):

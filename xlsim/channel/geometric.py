@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Annotated, Any
 
-from xlsim.channel import gains, waves
+from xlsim.channel import waves
 from xlsim.channel.base import Channel
 from xlsim.channel.geometric_links import GeometricLinks
 from xlsim.channel.links import Links, Placement
@@ -14,9 +14,11 @@ from xlsim.core import checks
 from xlsim.core.layer import saveable
 from xlsim.core.ops import Tensor
 from xlsim.core.randomness import Draws
-from xlsim.core.settings import Choice, Flag, Number
+from xlsim.core.settings import Flag, Number
 from xlsim.core.traits import Traits
 from xlsim.geometry.base import AntennaArray
+from xlsim.geometry.orientation import UserOrientation
+from xlsim.geometry.patterns import PatternChoice
 
 saveable(Scatterers)
 saveable(VisibilityRegions)
@@ -31,33 +33,45 @@ class GeometricChannel(Channel):
         self,
         array: AntennaArray,
         path_loss: Flag = False,
-        pattern: Annotated[str, Choice(*gains.PATTERNS)] = "isotropic",
+        pattern: Annotated[Any, PatternChoice()] = "isotropic",
         visibility: VisibilityRegions | None = None,
         scatterers: Scatterers | None = None,
         user_slant: Annotated[float, Number("deg", at_least=-180, at_most=180)] = 0.0,
+        *,
+        user_orientation: UserOrientation | None = None,
         **kwargs: Any,
     ) -> None:
         # These come first, since the base class asks whether the channel is random.
         self.visibility = checks.instance("visibility", visibility, VisibilityRegions, True)
         self.scatterers = checks.instance("scatterers", scatterers, Scatterers, True)
+        self.user_orientation = checks.instance(
+            "user_orientation", user_orientation, UserOrientation, True
+        )
         super().__init__(array, **kwargs)
         self.path_loss = path_loss
         self.pattern = pattern
         self.user_slant = user_slant
         if user_slant and not array.slants:
             raise ValueError(f"user_slant={user_slant:g} needs an array with a polarization")
-        if array.slants:  # a user's antenna is upright in the site, however the array is turned
+        if (
+            array.slants or user_orientation
+        ):  # a user's antenna is upright in the site, however the array is turned
             self.traits = dataclasses.replace(self.traits, pose_independent=False)
 
     @property
     def is_random(self) -> bool:
-        """Whether it has scatterers or visibility regions, or a subclass names ``draws``."""
-        if self.visibility or self.scatterers:
-            return True
+        """Whether it has random parts, or a subclass names ``draws``."""
+        return self._has_random_parts() or self._has_own_draws()
+
+    def _has_random_parts(self) -> bool:
+        is_turned_at_random = self.user_orientation and self.user_orientation.is_random
+        return bool(self.visibility or self.scatterers or is_turned_at_random)
+
+    def _has_own_draws(self) -> bool:
         return type(self).propagate is not GeometricChannel.propagate and super().is_random
 
     def propagate(self, positions: Tensor, draws: Draws | None = None) -> Tensor:
-        if draws is None and (self.visibility or self.scatterers):
+        if draws is None and self._has_random_parts():
             raise ValueError(
                 f"{type(self).__name__} has random parts, so its propagate must name draws and "
                 "pass them on: super().propagate(positions, draws)"
@@ -74,7 +88,10 @@ class GeometricChannel(Channel):
 
     def _own_seeds(self) -> list[tuple[type, int]]:
         parts = [part for part in (self.scatterers, self.visibility) if part]
-        return [(type(part), part.seed) for part in parts] or super()._own_seeds()
+        if parts:
+            return [(type(part), part.seed) for part in parts]
+        # The users' orientations are no fading: all sites must share them.
+        return super()._own_seeds() if self._has_own_draws() else []
 
     def _has_known_fading(self) -> bool:
         return self.scatterers is not None
@@ -91,11 +108,13 @@ class NearFieldChannel(GeometricChannel):
     Args:
         array: The base station's array, with M elements.
         path_loss: Whether each element has the free-space gain ``(wavelength / (4 pi r))^2``.
-        pattern: Of an element: "isotropic", "aperture" (projected area) or "38.901".
+        pattern: Of an element: "isotropic", "aperture" (projected area), "38.901", an
+            ``ElementPattern``, or a function as for ``ElementPattern.from_function``.
         visibility: Which part of the array each user sees. None: all of it.
         scatterers: Paths beside the direct one. None: line of sight only.
         user_slant: For a polarised array: the slant of a user's antenna from the site's vertical,
             in degrees.
+        user_orientation: Turns each user, with that antenna. None: all stand upright.
 
     Call:
         positions: [B, U, 3] in the site, in metres.

@@ -21,7 +21,7 @@ from xlsim.channel.paths import Paths, direct_path, paths_of_ports
 from xlsim.channel.polarization import Antenna
 from xlsim.channel.scatterers import Bounces, direct_share
 from xlsim.channel.visibility import visible
-from xlsim.core import ops, tensors
+from xlsim.core import checks, ops, tensors
 from xlsim.core.ops import Tensor
 from xlsim.geometry.angles import length
 
@@ -48,12 +48,14 @@ class GeometricLinks(Links):
 
     @ops.entry
     def response(self, shifts: Any = None) -> Tensor:
+        if self.channel.user_orientation and not self.array.slants:
+            checks.warn("user_orientation has no effect on h without a polarization of the array")
         positions = self.positions
         if shifts is not None:
             shifts = tensors.as_positions(shifts, positions, "shifts")
             positions = checked_positions(self._elements, positions + shifts)
         users = self._in_array_frame(positions)
-        antenna = self._with_slant(None)
+        antenna = self._user_antenna(None)
         front = self.channel.wavefront(self._elements, users)
         wave = self._wave(front)
         h = self._received(wave, front, antenna)
@@ -70,7 +72,7 @@ class GeometricLinks(Links):
         if not self._bounces:
             return total_power(self.response() if h is None else h)
         users = self._in_array_frame(self.positions)
-        antenna = self._with_slant(None)
+        antenna = self._user_antenna(None)
         front = self.channel.wavefront(self._elements, users)
         wave = self._wave(front)
 
@@ -86,7 +88,7 @@ class GeometricLinks(Links):
     @ops.entry
     def paths(self, velocities: Any = None, antenna: Antenna | None = None) -> Paths:
         """The direct path, and one through each scatterer."""
-        antenna = self._with_slant(antenna)
+        antenna = self._user_antenna(antenna)
         velocities = self._local_velocities(velocities)
         users = self._in_array_frame(self.positions)
         offset = (
@@ -111,9 +113,9 @@ class GeometricLinks(Links):
 
     # The direct wave
 
-    def _with_slant(self, antenna: Antenna | None) -> Antenna:
-        """A user's antenna. If it has no slant of its own, it gets the channel's."""
-        antenna = antenna or Antenna()
+    def _user_antenna(self, antenna: Antenna | None) -> Antenna:
+        """An antenna as the user holds it. Without a slant of its own it gets the channel's."""
+        antenna = self._as_held(antenna or Antenna())
         if antenna.slant is None:
             return dataclasses.replace(antenna, slant=self.channel.user_slant)
         if not self._elements.slants:
@@ -144,7 +146,7 @@ class GeometricLinks(Links):
         """The free-space loss times the element's pattern. None if the channel has neither."""
         laws = [gains.free_space] if self.channel.path_loss else []
         vector = front.vector
-        if pattern := gains.PATTERNS[self.channel.pattern]:
+        if pattern := gains.pattern_law(self.channel.pattern):
             laws.append(pattern)
             vector = gains.seen_by_elements(self._elements, vector)
         if not laws:
@@ -187,7 +189,7 @@ class GeometricLinks(Links):
         if self.array.elements_per_port == 1:
             return ops.keep(ops.matmul(variances, ops.abs2(responses)), self._is_visible)
         # A user may see only a part of a sub-array, and so has responses of its own.
-        each = zip(ops.unstack(variances, -1), ops.unstack(responses, 1), strict=True)
+        each = zip(ops.unstack(variances, 2), ops.unstack(responses, 1), strict=True)
         return sum(
             variance[..., None] * ops.abs2(self._at_ports(response[:, None]))
             for variance, response in each

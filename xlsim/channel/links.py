@@ -16,8 +16,10 @@ from typing import Any, NamedTuple
 from xlsim.channel import waves
 from xlsim.channel.paths import Paths, TimedPaths, direct_path, with_doppler
 from xlsim.channel.polarization import Antenna
+from xlsim.channel.turning import UserPoses
 from xlsim.core import checks, nesting, ops, tensors
 from xlsim.core.ops import Tensor
+from xlsim.core.weights import inside
 from xlsim.geometry.base import AntennaArray
 from xlsim.geometry.siting import misplacement
 
@@ -157,7 +159,20 @@ class Links:
             )
         if antenna.offset is None:
             return self.positions
-        return self.positions + ops.convert(antenna.offset)
+        if any(getattr(layer, "user_orientation", None) for layer in inside(self.channel)):
+            raise ValueError(
+                f"{type(self.channel).__name__} cannot turn a user_array by the user_orientation "
+                "of a channel within it; give ChannelModel that channel itself"
+            )
+        return self.positions + ops.convert(self._as_held(antenna).offset)
+
+    def _as_held(self, antenna: Antenna) -> Antenna:
+        """An antenna, turned by each user's orientation if the channel has any."""
+        orientation = getattr(self.channel, "user_orientation", None)
+        if orientation is None:
+            return antenna
+        poses = UserPoses.of(orientation, self.placement.drops, self.positions.shape[1])
+        return poses.turned(antenna)
 
     def _local_velocities(self, velocities: Any) -> Tensor | None:
         """The checked velocities, in the array's frame."""

@@ -27,10 +27,12 @@ class Antenna:
         offset: [3] from the user's position, or None for none.
         axes: [3, 3]: its front, side and up as columns.
         slant: In degrees. None leaves it to the channel.
+
+    Once the users' orientations have turned it, ``offset`` and ``axes`` start with the users' axes.
     """
 
-    offset: np.ndarray | None = None
-    axes: np.ndarray = dataclasses.field(default_factory=lambda: np.eye(3))
+    offset: Any = None
+    axes: Any = dataclasses.field(default_factory=lambda: np.eye(3))
     slant: float | None = None
 
 
@@ -83,7 +85,13 @@ def element_fields(array: AntennaArray, front: Wavefront, is_aperture: bool) -> 
 def user_field(array: AntennaArray, antenna: Antenna, vector: Vector) -> Vector:
     """The field of a user's antenna for a path that reaches it along ``vector``."""
     x, y, z = vector
-    theta, phi = sphere_axes(array.rotation.T @ antenna.axes, (-x, -y, -z))
+    if ops.is_tensor(antenna.axes):  # [B, U, 3, 3], for paths [B, U, ...]
+        axes = ops.swapaxes(array.turned(ops.swapaxes(antenna.axes)))
+        further_axes = (1,) * (len(x.shape) - 2)
+        axes = ops.reshape(axes, (-1, axes.shape[1], *further_axes, 3, 3))
+    else:
+        axes = array.rotation.T @ antenna.axes
+    theta, phi = sphere_axes(axes, (-x, -y, -z))
     return slanted(theta, phi, antenna.slant)
 
 

@@ -124,7 +124,7 @@ def plane(array: AntennaArray, points: Tensor, offset: Tensor | None = None) -> 
         if element is not None
     )
     if offset is not None:
-        lead -= dot(vector, coordinates(offset)) / distance
+        lead -= dot(vector, coordinates(offset[..., None, None, :])) / distance
     return Wavefront(distance - lead, vector, distance)
 
 

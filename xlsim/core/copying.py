@@ -77,7 +77,8 @@ class _NewSeeds(_Change):
 
     def of_leaf(self, value: Any) -> Any:
         if isinstance(value, Settings) and hasattr(value, "seed"):
-            return value.changed(seed=value.seed + self.offset)
+            is_shared = getattr(value, "belongs_to_users", False)
+            return value if is_shared else value.changed(seed=value.seed + self.offset)
         return SeedValue(value + self.offset) if isinstance(value, SeedValue) else value
 
 

@@ -29,6 +29,7 @@ UNITS: dict[str, dict[str, float]] = {
     "frequency": {"Hz": 1, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9, "THz": 1e12},
     "power": {"W": 1, "kW": 1e3, "mW": 1e-3, "uW": 1e-6, "dBm": math.nan, "dBW": math.nan},
     "level": {"dB": 1},
+    "antenna gain": {"dBi": 1, "dB": 1},
     "time": {"s": 1, "ms": 1e-3, "us": 1e-6},
     "speed": {"m/s": 1, "km/h": 1 / 3.6},
     "size": {"B": 1, "kB": 1e3, "MB": 1e6, "GB": 1e9, "MiB": 2**20, "GiB": 2**30},

@@ -33,7 +33,7 @@ class Triple(Setting):
         quantities.check_units_of_list(name, values)
         # Stated keeps a single number from warning. The three are judged together.
         numbers = [self.each.check(name, Stated(x) if isinstance(x, float) else x) for x in values]
-        if self.each.unit == "deg" and _look_like_radians(values, numbers):
+        if self.each.unit == "deg" and look_like_radians(values, numbers):
             degrees = ", ".join(f"{math.degrees(x):.4g}" for x in numbers)
             checks.warn(
                 f"{name} is in degrees, but looks like radians; write ({degrees}), or each angle "
@@ -42,7 +42,7 @@ class Triple(Setting):
         return tuple(map(Stated, numbers))
 
 
-def _look_like_radians(given: Any, angles: list[float]) -> bool:
+def look_like_radians(given: Any, angles: list[float]) -> bool:
     """Whether all angles are small, and one that was ``given`` without a unit has many decimals."""
     without_unit = [x for x in given if not isinstance(x, str | Stated)]
     are_small = max(map(abs, angles)) <= 2 * math.pi

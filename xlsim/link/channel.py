@@ -50,7 +50,8 @@ class ChannelModel(phy.channel.ChannelModel):
             synchronised does. Otherwise they are the times of flight.
         static: Return one time step however many are asked for, to save memory in OFDM.
         user_array: The A antennas that each user carries, with their orientation in the site and
-            their polarisation. They are isotropic. None: one antenna.
+            their polarisation. They are isotropic, and turn with the channel's
+            ``user_orientation``. None: one antenna.
 
     Call:
         batch_size: B. It may be None for fixed positions.

@@ -68,6 +68,7 @@ def warn_of_odd_cells(downlinks: Sequence[Any]) -> None:
         )
     _warn_of_seeds([cell.channel for cell in downlinks])
     _warn_of_buildings([cell.channel for cell in downlinks])
+    _warn_of_orientations([cell.channel for cell in downlinks])
 
 
 def _warn_of_seeds(channels: Sequence[Any]) -> None:
@@ -90,6 +91,16 @@ def _warn_of_seeds(channels: Sequence[Any]) -> None:
             "the channels of two sectors of one site have different seeds, so a user meets other "
             "shadowing and paths from each, which flatters its rate; give them the same seed, and "
             "a TR38901Channel the same site too if their arrays hang apart"
+        )
+
+
+def _warn_of_orientations(channels: Sequence[Any]) -> None:
+    """A user is held one way, whichever site it hears."""
+    layers = [layer for channel in channels for layer in (channel, *inside(channel))]
+    if len({x.user_orientation for x in layers if hasattr(x, "user_orientation")}) > 1:
+        checks.warn(
+            "the cells' channels disagree on how the users are turned; give all the same "
+            "user_orientation, with the same seed"
         )
 
 

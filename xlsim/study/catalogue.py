@@ -71,13 +71,26 @@ def describe(path: str) -> type:
 def load(path: str) -> type:
     """Import the class with a dotted name. Whatever goes wrong is a `ValueError` with its place."""
     module, _, name = path.rpartition(".")
-    try:
-        found = getattr(importlib.import_module(module), name, None)
-    except Exception as error:
-        raise ValueError(_why_not_imported(module, error)) from error
-    if not isinstance(found, type):
+    if not isinstance(found := _imported(module, name), type):
         raise ValueError(f"the module {module} has no class called {name}")
     return found
+
+
+def load_function(path: str) -> Callable[..., Any]:
+    """Likewise, a function."""
+    module, _, name = path.rpartition(".")
+    if not module:
+        raise ValueError(f"a function is named like my_module.my_function, got {path!r}")
+    if not callable(found := _imported(module, name)):
+        raise ValueError(f"the module {module} has no function called {name}")
+    return found
+
+
+def _imported(module: str, name: str) -> Any:
+    try:
+        return getattr(importlib.import_module(module), name, None)
+    except Exception as error:
+        raise ValueError(_why_not_imported(module, error)) from error
 
 
 def _why_not_imported(module: str, error: Exception) -> str:
@@ -291,6 +304,8 @@ def _description(value: Any) -> str:
     arguments = {}
     if is_a(type(value), "Layer"):
         arguments = value.arguments()
+        if arguments.get("user_orientation") is None:  # as in the folders of release 0.2
+            arguments.pop("user_orientation", None)
     elif isinstance(value, Settings):
         arguments = dict(vars(value))
         if "offsets" in arguments:  # they may have been trained

@@ -5,7 +5,6 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from xlsim.channel import gains
 from xlsim.channel.base import Channel
 from xlsim.channel.links import Links, Placement
 from xlsim.channel.standard import penetration
@@ -19,6 +18,8 @@ from xlsim.core.randomness import Draws
 from xlsim.core.settings import Choice, Flag, Integer, Number, Seed, Share
 from xlsim.core.traits import Traits
 from xlsim.geometry.base import AntennaArray
+from xlsim.geometry.orientation import UserOrientation
+from xlsim.geometry.patterns import PatternChoice
 from xlsim.geometry.scenarios import CLUTTERS, LAYOUTS, full_name, oddities
 from xlsim.geometry.siting import in_network
 
@@ -49,7 +50,8 @@ class TR38901Channel(Channel):
         wall_loss: Of those buildings: "low", "high", or "mixed" for half of each. Below 6 GHz the
             standard has only one kind.
         path_loss: Whether ``h`` has path loss, wall loss and shadowing.
-        pattern: Of an element: "38.901", "isotropic" or "aperture".
+        pattern: Of an element: "38.901", "isotropic", "aperture", an ``ElementPattern``, or a
+            function as for ``ElementPattern.from_function``.
         user_slant: Of a user's isotropic antenna, from the vertical.
         seed: Drop ``i`` depends on this, on the site, on ``i`` and on its positions.
         spatial_consistency: Neighbours meet like rays, and those of a user who moves change on the
@@ -61,6 +63,7 @@ class TR38901Channel(Channel):
             goes by the array's x and y, so only arrays that hang apart on one mast need it.
         building_seed: Of the users' walls, depths and cars. All sites must agree on those, so
             ``seed`` has no say in them. They also change with the drop and the user's place.
+        user_orientation: Turns each user, with its antenna. None: all stand upright.
 
     Call:
         positions: [B, U, 3] in the site, in metres.
@@ -101,7 +104,7 @@ class TR38901Channel(Channel):
         indoor: Share = 0.0,
         wall_loss: Annotated[str, Choice("low", "high", "mixed")] = "low",
         path_loss: Flag = True,
-        pattern: Annotated[str, Choice(*gains.PATTERNS)] = "38.901",
+        pattern: Annotated[Any, PatternChoice()] = "38.901",
         user_slant: Annotated[float, Number("deg", at_least=-180, at_most=180)] = 0.0,
         seed: Seed = 1,
         *,
@@ -111,6 +114,7 @@ class TR38901Channel(Channel):
         fast_fading: Flag = True,
         site: Annotated[int | None, Integer(at_least=0)] = None,
         building_seed: Seed = 1,
+        user_orientation: UserOrientation | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(array, **kwargs)
@@ -131,6 +135,9 @@ class TR38901Channel(Channel):
         self.fast_fading = fast_fading
         self.site = site
         self.building_seed = building_seed
+        self.user_orientation = checks.instance(
+            "user_orientation", user_orientation, UserOrientation, True
+        )
         self._check_array()
         self._check_shares()
         self._warn_of_idle_settings()

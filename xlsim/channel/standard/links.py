@@ -21,6 +21,7 @@ from xlsim.channel.standard.large_scale import draw_large_scale
 from xlsim.channel.standard.rays import draw_rays
 from xlsim.channel.standard.tables import RAYS_PER_CLUSTER
 from xlsim.channel.standard.taps import Taps
+from xlsim.channel.turning import UserPoses
 from xlsim.core import checks, ops, tensors
 from xlsim.core.ops import Tensor
 from xlsim.core.units import SPEED_OF_LIGHT
@@ -49,6 +50,7 @@ class _SomeLinks(NamedTuple):
 class _DrawnLinks(NamedTuple):
     """The rays of a few links, which are the same for all sectors of a site."""
 
+    ends: LinkEnds
     taps: Taps  # the direct path and the clusters
     cluster_powers: np.ndarray  # [L, C]
     gain: np.ndarray  # [L]: path loss, walls and shadowing as a power ratio; or 1 for all
@@ -84,7 +86,10 @@ class StandardLinks(Links):
 
         def compute(some: _SomeLinks) -> tuple[Tensor, ...]:
             drawn = self._draw(some, Antenna(), follows_users)
-            each = (links._paths_of("sum", links._with_slant(None), drawn) for links in sectors)
+            each = (
+                links._paths_of("sum", links._user_antenna(None, some.ends), drawn)
+                for links in sectors
+            )
             return tuple(summed.gain[:, 0, 0] for summed in each)
 
         shape = tuple(self.positions.shape[:2])
@@ -143,10 +148,10 @@ class StandardLinks(Links):
             ((batch_size, num_users, num_paths, 1), "float64"),
             ((batch_size, num_users, num_paths, 3), "float64"),
         ]
-        slanted = self._with_slant(antenna)
 
         def compute(some: _SomeLinks) -> tuple[Tensor, ...]:
-            return tuple(self._paths_of(grouping, slanted, self._draw(some, slanted)))
+            held = self._user_antenna(antenna, some.ends)
+            return tuple(self._paths_of(grouping, held, self._draw(some, held)))
 
         return _Summed(*self._few_at_a_time(compute, shifts, results))
 
@@ -158,13 +163,6 @@ class StandardLinks(Links):
         if grouping == "taps" and self.channel.fast_fading:
             return num_taps + taps.EXTRA_TAPS
         return 1
-
-    def _with_slant(self, antenna: Antenna | None) -> Antenna:
-        """A user's antenna. If it has no slant of its own, it gets the channel's."""
-        antenna = antenna or Antenna()
-        if antenna.slant is None:
-            return dataclasses.replace(antenna, slant=self.channel.user_slant)
-        return antenna
 
     def _few_at_a_time(
         self,
@@ -211,6 +209,20 @@ class StandardLinks(Links):
 
     # On a few links, in NumPy
 
+    def _user_antenna(self, antenna: Antenna | None, ends: LinkEnds) -> Antenna:
+        """An antenna as each link's user holds it. Without a slant it gets the channel's."""
+        antenna = antenna or Antenna()
+        if antenna.slant is None:
+            antenna = dataclasses.replace(antenna, slant=self.channel.user_slant)
+        if (orientation := self.channel.user_orientation) is None:
+            return antenna
+        drops, drop_of_link = np.unique(ends.drops, return_inverse=True)
+        num_users = self.positions.shape[1]
+        turned = UserPoses.of(orientation, ops.convert(drops), num_users).turned(antenna)
+        links = (drop_of_link if orientation.is_random else 0, ends.users)
+        offset = None if antenna.offset is None else ops.to_numpy(turned.offset)[links]
+        return dataclasses.replace(antenna, axes=ops.to_numpy(turned.axes)[links], offset=offset)
+
     def _draw(self, some: _SomeLinks, antenna: Antenna, follows_users: bool = False) -> _DrawnLinks:
         """Draw the rays, and apply the channel's switches.
 
@@ -231,7 +243,7 @@ class StandardLinks(Links):
             legs, shifts = legs + shifts[:, 0], np.zeros_like(shifts)
 
         if antenna.offset is not None:
-            shifts = shifts + antenna.offset
+            shifts = shifts + antenna.offset[..., None, :]
         if channel.near_field:
             found = taps.with_direct_path(found, legs, shifts[:, 0], wavelength)
         else:
@@ -239,7 +251,7 @@ class StandardLinks(Links):
         if not channel.non_stationary:
             found = found._replace(regions=np.ones_like(found.regions))
         gain = large_scale.gain if channel.path_loss else np.ones(len(legs))
-        return _DrawnLinks(found, rays.powers, gain, first_arrival, shifts)
+        return _DrawnLinks(ends, found, rays.powers, gain, first_arrival, shifts)
 
     def _paths_of(self, grouping: Grouping, antenna: Antenna, drawn: _DrawnLinks) -> _Summed:
         """Step 11 and step 12, with L links in place of [B, U]."""
@@ -262,7 +274,7 @@ class StandardLinks(Links):
 
     def _mean_gain_of(self, drawn: _DrawnLinks) -> Tensor:
         """[L]: the powers of the rays through both patterns, as table 7.8-2 attaches users by."""
-        channel, antenna = self.channel, self._with_slant(None)
+        channel, antenna = self.channel, self._user_antenna(None, drawn.ends)
         power = summing.mean_power(
             self.array, drawn.taps, antenna, channel.pattern, channel.real_dtype
         )

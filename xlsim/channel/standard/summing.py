@@ -82,7 +82,7 @@ def on_array(
     array: AntennaArray,
     taps: Taps,
     received: np.ndarray,
-    pattern: str,
+    pattern: Any,
     dtype: str,
     tap_by_tap: bool,
 ) -> Tensor:
@@ -118,7 +118,7 @@ def on_array(
 
 
 def mean_power(
-    array: AntennaArray, taps: Taps, antenna: Antenna, pattern: str, dtype: str
+    array: AntennaArray, taps: Taps, antenna: Antenna, pattern: Any, dtype: str
 ) -> np.ndarray:
     """[L]: the power of ``on_array``, summed over the elements, in the mean over step 10's phases.
 
@@ -189,12 +189,12 @@ def _alike_elements(array: AntennaArray) -> Iterator[_AlikeElements]:
 
 
 def _element_fields(
-    array: AntennaArray, leaving: np.ndarray, group: _AlikeElements, pattern: str
+    array: AntennaArray, leaving: np.ndarray, group: _AlikeElements, pattern: Any
 ) -> np.ndarray:
     """[Q, L, P, R, 2]: the field of each port, with its pattern, along the site's theta and phi."""
     slants = group.slants[:, None, None, None]
     fields = _field(array.rotation.T, group.axes, leaving, slants, pattern == "aperture")
-    if law := gains.PATTERNS[pattern]:
+    if law := gains.pattern_law(pattern):
         gain = law(array, coordinates(ops.convert(leaving @ group.axes)), ops.convert(1.0))
         fields = fields * np.sqrt(ops.to_numpy(gain))[..., None]
     return fields
@@ -202,7 +202,8 @@ def _element_fields(
 
 def _user_field(taps: Taps, antenna: Antenna) -> np.ndarray:
     """[L, P, R, 2]: the field of a user's antenna along the site's theta and phi."""
-    return _field(np.eye(3), antenna.axes, taps.arriving, antenna.slant or 0.0, is_aperture=False)
+    axes = antenna.axes if antenna.axes.ndim == 2 else antenna.axes[:, None, None]  # of each link
+    return _field(np.eye(3), axes, taps.arriving, antenna.slant or 0.0, is_aperture=False)
 
 
 def _field(

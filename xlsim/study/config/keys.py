@@ -13,9 +13,11 @@ from xlsim.core import constructors
 from xlsim.core.checks import suggest
 from xlsim.core.constructors import REQUIRED, Parameter, Settings
 from xlsim.core.settings import Needs, Number, Stated, Switch
+from xlsim.geometry.patterns import PatternChoice
 from xlsim.io.yaml_file import Keys
 from xlsim.study import catalogue
 from xlsim.study.catalogue import Spec
+from xlsim.study.config import own_pattern
 from xlsim.study.outline import outline
 
 # Where a config's paths start. None while a stored identity is read, which has digests for files.
@@ -90,6 +92,9 @@ def _read_value(key: str, parameter: Parameter, value: Any) -> Any:
         is_a_class_of_xlsim = catalogue.is_a(kind, kind.__name__)
         if is_a_class_of_xlsim and catalogue.is_a(kind, "Part"):
             return dataclasses.replace(read_part(kind.__name__, value), is_inner=True)
+    if isinstance(setting, PatternChoice) and isinstance(value, Mapping):
+        known = own_pattern.pattern_keys(value, data_file)
+        return own_pattern.tabulated(known, read_keys(known, value))
     if setting is None:
         is_flag = kind is bool or type(parameter.default) is bool
         return Switch().read(value) if is_flag and isinstance(value, str) else value

@@ -166,6 +166,9 @@ def _at(array: AntennaArray, part: Spec, seed_offset: int = 0) -> Any:
 
     supplied: dict[str, Any] = part.supplied | {"array": array}
     if seed_offset:
+        if isinstance(orientation := part.given.get("user_orientation"), Spec):
+            at_all_sites = orientation.with_values({"seed": supplied["seed"]})
+            part = dataclasses.replace(part, given=part.given | {"user_orientation": at_all_sites})
         supplied["seed"] += seed_offset
     copy = functools.partial(copy_part, array=array, seed_offset=seed_offset)
     return dataclasses.replace(part, supplied=supplied).build(copy)

@@ -153,3 +153,17 @@ def test_bad_input(array, options, message):
     given = {"channel": xlsim.NearFieldChannel(array), "users": POSITIONS} | options
     with pytest.raises(ValueError, match=message):
         ChannelModel(**given)(2, 1, 1e4)
+
+
+def test_a_users_array_turns_with_the_user():
+    array = xlsim.URA(2, 4, 3e9, polarization="cross", subarray=(1, 2), subarray_tilt=5)
+    handset = xlsim.URA(2, 1, 3e9, polarization="VH")
+    users, angles = [[5.0, 1, -1], [7, -2, 0]], (40, 70, -20)
+    held = xlsim.NearFieldChannel(array, user_orientation=xlsim.UserOrientation(*angles))
+    found = xlsim.link.ChannelModel(held, users, [3, 1, 0], user_array=handset)(1, 2, 1e3)
+    turned = handset.changed(orientation=angles)
+    upright = xlsim.link.ChannelModel(
+        xlsim.NearFieldChannel(array), users, [3, 1, 0], user_array=turned
+    )
+    for ours, expected in zip(found, upright(1, 2, 1e3), strict=True):
+        assert_allclose(to_numpy(ours), to_numpy(expected), rtol=1e-4)

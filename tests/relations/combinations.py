@@ -16,6 +16,14 @@ TX_POWER, NOISE = 1.0, 1e-9
 NUM_USERS = 4
 
 LINE_OF_SIGHT = {"path_loss": True, "pattern": "38.901"}
+REAL_ANTENNAS = {
+    "path_loss": True,
+    "pattern": xlsim.ElementPattern(
+        [-180, -60, 0, 90], [-90, 0, 90], np.add.outer([-9, 0, -9], [-20, -3, 7, -5])
+    ),
+    "user_orientation": xlsim.UserOrientation("random", 90),
+}
+PORTS = {"num_vertical": 8, "polarization": "cross", "subarray": (1, 2), "subarray_tilt": 5}
 PILOTS = {"power": 1.0, "coherence_block": 100}
 
 # Each choice is a list of parts, and each part a class with its settings.
@@ -30,6 +38,7 @@ CHOICES = {
             (xlsim.NearFieldChannel, LINE_OF_SIGHT | {"visibility": xlsim.VisibilityRegions(0.7)})
         ],
         "38.901": [(xlsim.TR38901Channel, {})],
+        "real antennas": [(xlsim.NearFieldChannel, REAL_ANTENNAS)],  # on an array with PORTS
     },
     "estimator": {
         "exact": [],
@@ -89,7 +98,11 @@ class Combination:
     def __str__(self):
         return ", ".join(dataclasses.astuple(self))
 
+    def wired(self, array):
+        return array.changed(**PORTS) if self.channel == "real antennas" else array
+
     def parts(self, stage, array=ARRAY):
+        array = self.wired(array)
         return [
             kind(**settings, **DOUBLE)
             if issubclass(kind, _WITHOUT_ARRAY)
@@ -114,7 +127,7 @@ class Combination:
         """The same as a study, with the users of ``users(NUM_USERS, ...)``."""
         scheme = {k: x for k, x in self.arguments(ARRAY, change).items() if x is not None}
         return {
-            "array": ARRAY,
+            "array": self.wired(ARRAY),
             "users": {"model": "sector", "num_users": NUM_USERS},
             "channel": scheme.pop("channel"),
             "schemes": {"scheme": scheme},

@@ -189,11 +189,11 @@ class GeometricLinks(Links):
         if self.array.elements_per_port == 1:
             return ops.keep(ops.matmul(variances, ops.abs2(responses)), self._is_visible)
         # A user may see only a part of a sub-array, and so has responses of its own.
-        each = zip(ops.unstack(variances, 2), ops.unstack(responses, 1), strict=True)
-        return sum(
-            variance[..., None] * ops.abs2(self._at_ports(response[:, None]))
-            for variance, response in each
-        )
+        power = 0.0
+        for scatterer in range(responses.shape[1]):
+            at_ports = self._at_ports(responses[:, scatterer, None])
+            power = power + variances[:, :, scatterer, None] * ops.abs2(at_ports)
+        return power
 
     def _coefficients(self, direct_wave: Tensor, legs: Tensor, antenna: Antenna) -> list[Tensor]:
         """``c`` [B, U, S], for ``legs`` [B, U, S, 3] from the scatterers to the users."""

@@ -144,4 +144,4 @@ def _real(name: str, given: Any) -> np.ndarray:
     if values.dtype.kind not in "fiu":
         hint = "; of a field, give 20 log10 of the magnitude" if values.dtype.kind == "c" else ""
         raise ValueError(f"{name} must hold real numbers, got {values.dtype}{hint}")
-    return values.astype(float).filled(np.nan)
+    return np.ma.filled(values.astype(float), np.nan)

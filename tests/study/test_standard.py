@@ -37,6 +37,27 @@ def test_a_study_gives_the_numbers_of_the_layers_and_keeps_to_one_set_of_tables(
         study(**KEYS, schemes={"new": {"precoder": "rzf"}})
 
 
+@pytest.mark.filterwarnings("error::xlsim.core.checks.XlsimWarning")
+@pytest.mark.parametrize("apart", [0, 0.5])
+def test_a_studys_sectors_share_their_site_also_if_they_hang_apart(study, apart):
+    rows = [[0, 0, 10, 40], [apart, 0, 10, 160], [150, 0, 10, 180]]
+    places = [[60, 30, 1.5], [-40, 20, 1.5], [110, -9, 1.5]]
+
+    class Fixed(xlsim.Users):
+        def place(self, draws):
+            return np.array([places] * len(draws.drops))
+
+    results = study(**KEYS | {"trials": 1, "users": Fixed(3), "sites": {"positions": rows}})
+    arrays = xlsim.Sites(rows).arrays(xlsim.URA(8, 6, **SITE))
+    noise = xlsim.thermal_noise(20e6)
+    cells = [
+        xlsim.Downlink(xlsim.TR38901Channel(array, site=site), xlsim.ZF(), noise_power=noise)
+        for array, site in zip(arrays, [0, 0, 1] if apart else [None] * 3, strict=True)
+    ]
+    expected = values(xlsim.Network(cells)([places])["sinr"])
+    np.testing.assert_allclose(results.drops.sinr.sel(scheme="zf"), expected, rtol=1e-3)
+
+
 def test_the_figure_scores_each_models_beams_on_the_whole_channel(tmp_path):
     settings = (
         "columns=[8]",

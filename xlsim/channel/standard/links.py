@@ -157,12 +157,10 @@ class StandardLinks(Links):
 
     def _num_paths(self, grouping: Grouping) -> int:
         """P, which a graph must know before any drop is drawn."""
+        if grouping == "sum" or not self.channel.fast_fading:
+            return 1
         num_taps = 1 + self.channel.environment().num_clusters
-        if grouping == "rays":
-            return num_taps * RAYS_PER_CLUSTER
-        if grouping == "taps" and self.channel.fast_fading:
-            return num_taps + taps.EXTRA_TAPS
-        return 1
+        return num_taps + taps.EXTRA_TAPS if grouping == "taps" else num_taps * RAYS_PER_CLUSTER
 
     def _few_at_a_time(
         self,

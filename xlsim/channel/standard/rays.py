@@ -85,7 +85,7 @@ def draw_rays(environment: Environment, ends: LinkEnds) -> Rays:
     large = draw_large_scale(environment, ends)
     direct = _direct_angles(ends.positions - environment.mast)
     if not environment.fast_fading:
-        none = np.zeros((len(ends.drops), 0, RAYS_PER_CLUSTER))
+        none = np.zeros((len(ends.drops), 0, 1))  # R = 1, since the direct path has one ray
         return Rays(
             large_scale=large,
             direct_power=np.ones(len(none)),

@@ -210,6 +210,11 @@ def _field(
     site_axes: np.ndarray, axes: np.ndarray, directions: np.ndarray, slant: Any, is_aperture: bool
 ) -> np.ndarray:
     """[..., 2]: the unit field of an antenna with some ``axes``, along the site's theta and phi."""
+    up = site_axes[:, 2]
+    if not is_aperture and (axes[..., 2] == up).all() and (abs(directions @ up) < 1).all():
+        # An upright antenna has the site's theta and phi, but at the poles.
+        field = np.stack([np.cos(np.radians(slant)), np.sin(np.radians(slant))], axis=-1)
+        return np.broadcast_to(field, np.broadcast_shapes(field.shape, directions[..., :2].shape))
     vector = coordinates(ops.convert(directions))
     site_basis = polarization.sphere_axes(site_axes, vector)
     if is_aperture:

@@ -116,7 +116,7 @@ def _couplings(rays: Rays, distance: np.ndarray, wavelength: float) -> np.ndarra
     scattered[..., 0, 1] /= np.sqrt(rays.xpr)
     scattered[..., 1, 0] /= np.sqrt(rays.xpr)
 
-    direct = np.zeros((len(scattered), 1, RAYS_PER_CLUSTER, 2, 2), complex)
+    direct = np.zeros((len(scattered), 1, *scattered.shape[2:]), complex)
     direct[:, :, 0] = np.exp(-2j * np.pi * distance / wavelength)[..., None] * np.diag([1, -1])
     return np.concatenate([direct, scattered / np.sqrt(RAYS_PER_CLUSTER)], axis=1)
 

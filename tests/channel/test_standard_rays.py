@@ -78,10 +78,10 @@ def test_the_path_loss_is_that_of_the_table(scenario, height, los, distance, exp
     assert_allclose(found.path_loss_db, expected(np.hypot(distance, height - 1.5)))
 
 
-@pytest.mark.filterwarnings("ignore:some users stand at the heights of upper floors")
 def test_a_high_user_in_uma_may_have_a_high_environment():
-    """At 0.5 GHz and 450 m, only a height of 21 m puts the breakpoint before the user."""
-    found = large_scale(far_apart(450, 22.5), mast(0.5, 25), "uma", los=True)
+    """At 0.5 GHz and 450 m, only heights of 18 and 21 m put the breakpoint before the user."""
+    with pytest.warns(XlsimWarning, match="heights of upper floors"):
+        found = large_scale(far_apart(450, 22.5), mast(0.5, 25), "uma", los=True)
     term = 0.95**1.5 * 1.25 * 4.5**3 * np.exp(-3)
     turns = 4 * (25 - np.array([18, 21])) * (22.5 - np.array([18, 21])) * 0.5 / 0.3
     distance = np.hypot(450, 2.5)
@@ -251,6 +251,7 @@ def test_a_network_draws_once_for_a_site_and_gives_what_its_channels_give(monkey
     assert_array_equal(delays[0], delays[1])
     chosen = np.arange(12).reshape(2, 6) % 5 == 0
     assert_allclose(channels[0].rays(users, 0, chosen=chosen).delays, delays[0][::5])
+    assert channels[0].rays(users, 0, chosen=chosen & False).delay_spread().shape == (0,)
 
 
 def test_only_a_network_that_breaks_the_sharing_is_told():

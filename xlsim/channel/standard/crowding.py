@@ -19,17 +19,17 @@ WARNING = (
 
 
 class _Crowd(NamedTuple):
-    """More than a ``share`` of the users, and at least ``count``, have a neighbour in ``reach``."""
+    """More than a ``share`` of the users, and at least ``least``, have a neighbour in ``reach``."""
 
     reach: float  # in correlation distances of the rays
     share: float
-    count: int
+    least: int
 
 
 _CROWDS = (
-    _Crowd(reach=0.01, share=0.02, count=2),
-    _Crowd(reach=0.1, share=0.1, count=10),
-    _Crowd(reach=0.2, share=0.5, count=2),
+    _Crowd(reach=0.01, share=0.02, least=2),
+    _Crowd(reach=0.1, share=0.1, least=10),
+    _Crowd(reach=0.2, share=0.5, least=2),
 )
 
 
@@ -46,6 +46,6 @@ def needs_consistency(environment: Environment, ends: LinkEnds) -> bool:
     to_neighbour = distances[:, 1]  # the nearest point is the user itself
     for crowd in _CROWDS:
         count = np.sum(to_neighbour < crowd.reach)
-        if count >= crowd.count and count > crowd.share * len(points):
+        if count >= crowd.least and count > crowd.share * len(points):
             return True
     return False

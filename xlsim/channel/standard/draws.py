@@ -94,9 +94,10 @@ class LinkDraws:
         values = np.empty((len(places), count))
         for drop in np.unique(self.drops):
             of_drop = self._uniform(purpose, drop[None], np.zeros(1), (2 * _WAVES, 1 + count))[0]
-            waves, weights = of_drop[:, 0].reshape(2, _WAVES), special.ndtri(of_drop[:, 1:])
+            waves = _wave_vectors(of_drop[:_WAVES, 0], of_drop[_WAVES:, 0], is_smooth)
+            weights = special.ndtri(of_drop[:, 1:])
             is_in_drop = self.drops == drop
-            angles = places[is_in_drop] @ _wave_vectors(*waves, is_smooth)
+            angles = places[is_in_drop] @ waves
             values[is_in_drop] = np.hstack([np.cos(angles), np.sin(angles)]) @ weights
         return values.reshape(len(places), *shape) / math.sqrt(_WAVES)
 

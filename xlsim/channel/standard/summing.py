@@ -213,8 +213,8 @@ def _field(
     up = site_axes[:, 2]
     if not is_aperture and (axes[..., 2] == up).all() and (abs(directions @ up) < 1).all():
         # An upright antenna has the site's theta and phi, but at the poles.
-        field = np.stack([np.cos(np.radians(slant)), np.sin(np.radians(slant))], axis=-1)
-        return np.broadcast_to(field, np.broadcast_shapes(field.shape, directions[..., :2].shape))
+        same = np.stack([np.cos(np.radians(slant)), np.sin(np.radians(slant))], axis=-1)
+        return np.broadcast_to(same, np.broadcast_shapes(same.shape, directions[..., :2].shape))
     vector = coordinates(ops.convert(directions))
     site_basis = polarization.sphere_axes(site_axes, vector)
     if is_aperture:

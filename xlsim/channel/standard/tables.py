@@ -78,7 +78,7 @@ def scenario_table(scenario: str, ghz: float) -> ScenarioTable:
 
     mean = block("mean")
     if family(scenario) == "inf":
-        mean["DS"] += _hall_term(*LAYOUTS[scenario].size, FACTORY_HEIGHT)
+        mean["DS"] += _hall_term(*LAYOUTS[scenario].size)
     num_clusters = rows["num_clusters"]
     return ScenarioTable(
         log_carrier=log_carrier,
@@ -103,7 +103,7 @@ def _rows_by_family() -> dict[str, Any]:
     return yaml.safe_load(Path(__file__).with_suffix(".yaml").read_text("utf-8"))
 
 
-def _hall_term(length: float, width: float, height: float) -> np.ndarray:
+def _hall_term(length: float, width: float, height: float = FACTORY_HEIGHT) -> np.ndarray:
     """What a factory's size adds to log10 of the delay spread, with and without line of sight."""
     surface = 2 * (length * width + length * height + width * height)
     volume_per_surface = length * width * height / surface

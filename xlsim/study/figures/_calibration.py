@@ -128,7 +128,7 @@ class Calibration:
             xlsim.Downlink(
                 xlsim.TR38901Channel(sector, self.scenario, **settings),
                 xlsim.MRT(),
-                tx_power=f"{tx_dbm} dBm",
+                tx_power=1e-3 * 10 ** (tx_dbm / 10),
                 noise_power=xlsim.thermal_noise(bandwidth, _NOISE_FIGURE_DB),
             )
             for sector in sites.arrays(array)

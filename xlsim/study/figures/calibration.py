@@ -169,7 +169,7 @@ def _draw(axes: Any, curves: pd.DataFrame, summary: pd.DataFrame) -> list[Line2D
         axes.plot(curve.value, curve.percentile, linewidth=0.9, **look | {"marker": None})
         points = summary[(summary.scenario == scenario) & (summary.ghz == ghz)]
         points = points.dropna(subset="published")
-        hollow = {"markerfacecolor": "none", "markersize": 4}
+        hollow: dict[str, Any] = {"markerfacecolor": "none", "markersize": 4}
         axes.plot(points.published, points.percentile, **look | hollow | {"linestyle": "none"})
         axes.hlines(points.percentile, points.least, points.most, look["color"], linewidth=0.5)
         entries.append(Line2D([], [], label=f"{scenario}, {ghz:g} GHz", **look, **hollow))

@@ -1,4 +1,4 @@
-"""TR 38.901: what older models miss, and what the cheap schemes keep (Sionna)."""
+"""TR 38.901: what older models miss, and what the cheap schemes keep."""
 
 import dataclasses
 from collections import defaultdict

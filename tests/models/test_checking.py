@@ -9,7 +9,7 @@ import pytest
 import xlsim
 from tests import own_parts
 from tests.support import values
-from xlsim.core import ops, sionna
+from xlsim.core import ops
 from xlsim.core.part import Part
 from xlsim.models.samples import KINDS
 
@@ -29,8 +29,6 @@ SLOW = xlsim.TR38901Channel, xlsim.WavefrontFit
 
 @pytest.mark.parametrize("kind", BUILT_IN, ids=lambda kind: kind.__name__)
 def test_every_built_in_part_passes(kind):
-    if kind is xlsim.TR38901Channel and sionna.installed_version() is None:
-        pytest.skip("needs Sionna")
     takes_array = "array" in inspect.signature(kind.__init__).parameters
     settings = SETTINGS.get(kind.__name__, {}) | ({"array": ARRAY} if takes_array else {})
     few = [[[20, 5, 1.5], [25, 14, 3]], [[18, -4, 2], [30, 3, 1.5]]] if kind in SLOW else None

@@ -48,9 +48,9 @@ def numpy_network(arrays: list[Any], wrap: Any, positions: np.ndarray, slots: in
     members = np.argsort(~is_own, kind="stable")[:, : is_own.sum(1).max()]
     own = h[rows, members]
     gram, eye = own @ own.conj().mT, np.eye(members.shape[1])
-    average, (rate, outside, total) = np.ones(len(cell)), np.zeros((3, len(cell)))
+    average, (planned, outside, total) = np.ones(len(cell)), np.zeros((3, len(cell)))
     for _ in range(slots):
-        average = 0.98 * average + 0.02 * rate
+        average = 0.98 * average + 0.02 * planned
         served = _greedy(
             gram, (is_own / average)[rows, members], POWER / (NOISE + outside[members])
         )
@@ -60,9 +60,10 @@ def numpy_network(arrays: list[Any], wrap: Any, positions: np.ndarray, slots: in
         received = (abs(h @ (own.conj().mT @ inverse)) ** 2 * gain[:, None]).sum(-1)
         is_served = np.zeros_like(is_own)
         is_served[rows, members] = served
+        signal = (received * is_served).sum(0)
+        planned = np.log2(1 + signal / (outside + NOISE))
         outside = (received * ~is_own).sum(0)
-        rate = np.log2(1 + (received * is_served).sum(0) / (outside + NOISE))
-        total = total + rate
+        total = total + np.log2(1 + signal / (outside + NOISE))
     return total / slots
 
 

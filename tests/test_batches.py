@@ -147,7 +147,7 @@ class TestOnTorch:
     def model(self):
         return xlsim.Downlink(xlsim.NearFieldChannel(SMALL), xlsim.ZF())
 
-    def test_compiled_zf_reads_nothing_back(self, model, monkeypatch):
+    def test_compiled_zf_reads_back_only_whether_it_needs_double(self, model, monkeypatch):
         import torch
 
         fast, positions = xlsim.compile(model), drops(4)[0]
@@ -160,7 +160,7 @@ class TestOnTorch:
             with torch.profiler.profile() as profile:
                 found = function(positions)
             reads.append(sum(x.name == "aten::item" for x in profile.events()))
-        assert reads[0] > 0 == reads[1]
+        assert reads[0] > reads[1] == 1
         assert_allclose(to_numpy(found["sum_rate"]), expected, 1e-4)
 
     def test_without_a_compiler_it_warns_once_and_goes_on(self, model, monkeypatch):

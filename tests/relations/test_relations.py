@@ -31,8 +31,7 @@ NOT_RANDOM = {
     "selector": ["all", "greedy", "semi-orthogonal"],
     "precoder": [x for x in CHOICES["precoder"] if x != "kaczmarz"],
 }
-# These give all that they have in the matrix, so a wrapper that returns only that loses nothing.
-WRAPPABLE = {"precoder": ["zf", "rzf", "mrt", "szf"], "scheduler": ["at once"]}
+WRAPPABLE = {"precoder": ["zf", "rzf", "wmmse", "szf", "hybrid"], "scheduler": ["at once", "slots"]}
 
 
 def each(count, seed, **only):
@@ -98,7 +97,8 @@ def test_with_random_parts_the_order_of_users_does_not_matter_on_average(combina
 def test_a_part_within_ones_own_gives_its_own_results(combination):
     positions = users(NUM_USERS, 2)
     plain, own = combination.downlink(), combination.downlink(change=wrapped)
-    assert_same(own(positions, first_drop=7), plain(positions, first_drop=7))
+    own, plain = (xlsim.cost(model, positions, first_drop=7) for model in (own, plain))
+    assert_same(own, plain, ["sinr", "served", "power", "flagged", "energy_efficiency"])
 
     positions, slots = users(7, 1, SECTORS), xlsim.Slots(3, speed=3, knowledge_age=1)
     plain, own = (

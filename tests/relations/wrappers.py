@@ -28,8 +28,8 @@ class OwnSelector(xlsim.Selector):
         super().__init__(**kwargs)
         self.inner = inner
 
-    def select(self, h, weights, noise, limit):
-        return self.inner.choose(h, weights, noise, limit)[0]
+    def select(self, h):
+        return self.inner(h)
 
 
 class OwnPrecoder(xlsim.Precoder):
@@ -37,8 +37,8 @@ class OwnPrecoder(xlsim.Precoder):
         super().__init__(**kwargs)
         self.inner = inner
 
-    def precode(self, h, positions, noise_power, tx_power):
-        return self.inner(h, positions, noise_power=noise_power[:, 0], tx_power=tx_power[:, 0])
+    def precode(self, h):
+        return self.inner(h)
 
 
 class OwnRule(xlsim.PowerRule):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import keras
 
-from xlsim.core import nesting, ops, tensors, weights
+from xlsim.core import checks, nesting, ops, tensors, weights
 from xlsim.core.ops import Tensor
 from xlsim.core.part import Part
 from xlsim.core.randomness import Draws
@@ -25,6 +25,13 @@ class _OuterCall(NamedTuple):
     h: Tensor
     context: Context
     is_precode: bool
+
+
+class _InnerResult(NamedTuple):
+    """The matrix that a precoder gave to the ``precode`` of another, and the beams behind it."""
+
+    matrix: Tensor
+    beams: Beams
 
 
 class Precoder(Part):
@@ -94,16 +101,17 @@ class Precoder(Part):
         description = f"the result of {context.owner}.precode"
 
         def precode(h: Tensor) -> Beams:
-            with nesting.offer(h, {"precoder_call": _OuterCall(h, context, is_precode=True)}):
+            inner_results: list[_InnerResult] = []
+            this_call = _OuterCall(h, context, is_precode=True)
+            with nesting.offer(h, {"precoder_call": this_call, "inner_results": inner_results}):
                 result = self._invoke(self.precode, h, **extras)
-            return _as_beams(result).normalised(description, h)
+            return _beams_behind(result, inner_results, context.owner).normalised(description, h)
 
         valid, schedule = require_readable(h), context.schedule
         if schedule is None or _holds_one_slot(context, schedule):
             beams = precode(h)
         else:
-            by_user = precode_by_slot(lambda h: precode(h).by_user(), h, schedule.slots)
-            beams = DenseBeams(g=ops.swapaxes(by_user)).normalised(description, h)
+            beams = precode_by_slot(precode, h, schedule.slots).normalised(description, h)
         return dataclasses.replace(beams, valid=beams.valid & valid, unit_norm=True)
 
     def capacity(self, num_elements: int) -> float:
@@ -128,7 +136,10 @@ class Precoder(Part):
         """
         given = {} if user_noise is None else {"user_noise": user_noise}
         beams = self.beams(h, positions, schedule, noise_power, tx_power, **given)
-        return ops.set_nan(beams.matrix(), beams.valid)
+        matrix = ops.set_nan(beams.matrix(), beams.valid)
+        if (inner_results := nesting.inherited("inner_results", h)) is not None:
+            inner_results.append(_InnerResult(matrix, beams))
+        return matrix
 
     @ops.entry
     def beams(
@@ -214,6 +225,21 @@ class Precoder(Part):
 
 def _as_beams(result: Any) -> Beams:
     return result if isinstance(result, Beams) else DenseBeams(g=result)
+
+
+def _beams_behind(result: Any, inner_results: list[_InnerResult], owner: str) -> Beams:
+    """The result of a ``precode``. An inner precoder's matrix keeps its flags, powers and costs."""
+    for inner in inner_results:
+        if result is inner.matrix:
+            return inner.beams
+    if not isinstance(result, Beams) and any(
+        x.beams.power is not None or x.beams.rf_chains is not None for x in inner_results
+    ):
+        checks.warn(
+            f"{owner} returns a matrix of its own, so the powers or the hardware of the precoder "
+            "within it do not count; give Downlink a power rule, or return Beams that state them"
+        )
+    return _as_beams(result)
 
 
 def _holds_one_slot(context: Context, schedule: Schedule) -> bool:

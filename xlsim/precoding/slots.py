@@ -10,30 +10,48 @@ from collections.abc import Callable
 from xlsim.core import nullspace, ops
 from xlsim.core.ops import Tensor
 from xlsim.core.randomness import Draws
+from xlsim.precoding.beams import Beams, DenseBeams
 
 _FAINT = 1e-3  # the norm of a stand-in, over the root mean square of the users present
 
 
-def precode_by_slot(precode: Callable[[Tensor], Tensor], h: Tensor, slots: Tensor) -> Tensor:
-    """Call ``precode``, [B, U, M] to [B, U, M], once for each slot, and gather the beams."""
+def precode_by_slot(precode: Callable[[Tensor], Beams], h: Tensor, slots: Tensor) -> DenseBeams:
+    """Call ``precode`` once for each slot, and gather each user's beam, flag and share of power.
+
+    The hardware and the entries that are read are those of the first slot.
+    """
     _, num_users, num_elements = h.shape
     draws = Draws(0, ops.arange(1, "int64"))
     random = draws.complex_normal("stand-in", (num_users, num_elements), ops.real_dtype(h))
 
-    def beams_of(slot: Tensor) -> Tensor:
+    def beams_of(slot: Tensor) -> Beams:
         is_present = (slots == slot)[:, :, None]
         present = ops.keep(h, is_present)
-        stand_ins = ops.stop_gradient(_stand_ins(random, present, is_present))
-        return ops.keep(precode(present + stand_ins), is_present)
+        return precode(present + ops.stop_gradient(_stand_ins(random, present, is_present)))
+
+    def of_present_users(beams: Beams, slot: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        is_present = slots == slot
+        power = ops.full(ops.shape(slots), 0, "float64") if beams.power is None else beams.power
+        by_user = ops.keep(beams.by_user(), is_present[:, :, None])
+        return by_user, beams.flagged & is_present, ops.keep(power, is_present)
+
+    def add_slot(slot: Tensor, by_user: Tensor, flagged: Tensor, power: Tensor) -> tuple:
+        more_beams, more_flagged, more_power = of_present_users(beams_of(slot), slot)
+        return slot + 1, by_user + more_beams, flagged | more_flagged, power + more_power
 
     # The first call stands outside the loop, where a layer may create its weights.
-    _, beams = ops.while_loop(
-        lambda slot, _: slot <= ops.max(slots),
-        lambda slot, beams: (slot + 1, beams + beams_of(slot)),
-        (ops.convert(1, "int32"), beams_of(0)),
-        limit=num_users,
+    first = beams_of(0)
+    start = ops.convert(1, "int32"), *of_present_users(first, 0)
+    _, by_user, flagged, power = ops.while_loop(
+        lambda slot, *_: slot <= ops.max(slots), add_slot, start, limit=num_users
     )
-    return beams
+    return DenseBeams(
+        g=ops.swapaxes(by_user),
+        flagged=flagged,
+        power=None if first.power is None else power,
+        entries=first.entries,
+        **first.hardware(),
+    )
 
 
 def _stand_ins(random: Tensor, present: Tensor, is_present: Tensor) -> Tensor:

@@ -22,7 +22,8 @@ class Selector(RandomPart):
     Call:
         h: [B, U, M] complex.
         weights: [B, U] or [U]: how much each user's rate counts. A user with 0 is not served.
-        noise_power, tx_power: One value or [B], in the same linear unit.
+        noise_power, tx_power: One value or [B], in the same linear unit; 0.01 and 1 by default.
+            Within another selector, what is left out is as that one was given it.
 
     Returns:
         [B, U] bool: who is served.
@@ -56,14 +57,23 @@ class Selector(RandomPart):
         raise NotImplementedError(f"{type(self).__name__} must define select(self, h)")
 
     def call(
-        self, h: Any, weights: Any = None, noise_power: Any = PAPER_NOISE_POWER, tx_power: Any = 1.0
+        self, h: Any, weights: Any = None, noise_power: Any = None, tx_power: Any = None
     ) -> Tensor:
         """[B, U] bool. The class describes the arguments."""
         h = tensors.as_channel(h, self.complex_dtype)
+        if weights is None:
+            weights = nesting.inherited("weights", h)
         weights, are_weights_valid = checked_weights(weights, h)
-        noise_power = tensors.per_drop("noise_power", noise_power, h)
-        noise = ops.ratio(noise_power, tensors.per_drop("tx_power", tx_power, h))
-        served, is_choice_valid = self.choose(h, weights, noise, self.limit(h.shape[1]))
+        noise = nesting.inherited("noise", h)
+        if noise is None or noise_power is not None or tx_power is not None:
+            noise_power = PAPER_NOISE_POWER if noise_power is None else noise_power
+            noise = ops.ratio(
+                tensors.per_drop("noise_power", noise_power, h),
+                tensors.per_drop("tx_power", 1.0 if tx_power is None else tx_power, h),
+            )
+        limit = self.limit(nesting.inherited("limit", h) or h.shape[1])
+        positions = nesting.inherited("positions", h)
+        served, is_choice_valid = self.choose(h, weights, noise, limit, positions)
         return served & (are_weights_valid & is_choice_valid)[:, None]
 
     def limit(self, capacity: float) -> int:

@@ -174,3 +174,36 @@ def test_parts_with_a_memory_run_in_every_slot(compilable):
 def test_a_foreign_channel_cannot_move():
     with pytest.raises(ValueError, match="h is not what the cells' channels give"):
         run_orthogonal(unit_noise_cell(PANEL, xlsim.ZF()), [10, 10], xlsim.Slots(2, speed=1))
+
+
+@pytest.mark.filterwarnings("ignore:.*too few")
+def test_behind_a_poor_estimate_more_power_does_not_blind_the_selector(adaptation):
+    """ZF plans far above the highest MCS for any set of users, but two of these cannot share."""
+    model = unit_noise_cell(
+        PANEL, xlsim.ZF(), selector=xlsim.GreedySelection(), estimator=xlsim.EstimationError(-10)
+    )
+    h = 1e3 * np.array([[np.eye(32)[0], np.eye(32)[0] + 0.1 * np.eye(32)[1], np.eye(32)[2]]]) + 0j
+    slots, positions = xlsim.Slots(12, warm_up=4), np.tile([30.0, 0, 0], (1, 3, 1))
+    out = xlsim.simulate_slots(model, positions, slots, adaptation=adaptation, h=[h])
+    assert out["served"][0, :2].sum() < 1.5 and out["rate"][0, :2].sum() > 4
+
+
+def test_few_turns_few_files_and_a_shared_memory_are_named():
+    model = unit_noise_cell(ONE, xlsim.MRT(), selector=xlsim.GreedySelection(1))
+    with pytest.warns(XlsimWarning, match="served fewer than 10 times"):
+        run_orthogonal(model, [20, 10, 10], xlsim.Slots(4, memory=0.5, warm_up=10))
+    slots = xlsim.Slots(2, traffic=xlsim.FileTraffic(10, 1))
+    with pytest.warns(XlsimWarning, match="is offered 0.001 files"):
+        run_orthogonal(model, [20], slots, bandwidth=1e7)
+
+    class Counting(xlsim.Selector):
+        calls = 0
+
+        def select(self, h):
+            self.calls += 1
+            return np.ones(h.shape[:2], bool)
+
+    arrays, shared = xlsim.HexagonalSites(0).arrays(MAST), Counting()
+    network = xlsim.Network([street_cell(x, xlsim.MRT(), selector=shared) for x in arrays])
+    with pytest.warns(XlsimWarning, match="one Counting serves several cells"):
+        xlsim.simulate_slots(network, xlsim.SectorUsers(3, array=arrays)(1)[0], xlsim.Slots(2))

@@ -37,6 +37,8 @@ def select(
     else:
         limit = scheme.selector.limit(limit)
         noise = ops.ratio(budget.user_noise(), budget.tx_power)
+        if budget.leakage is not None:
+            noise = noise + budget.leakage
         served, keeps_limit = scheme.selector.choose(
             belief.h, weights, noise, limit, belief.positions, key, budget.sinr_range
         )

@@ -40,12 +40,15 @@ class Budget(NamedTuple):
         interference: [B, U] float64: expected from other cells. None: nothing.
         sinr_range: With real codes: the SINR below which a user receives nothing, and that above
             which it receives no more. None: Shannon's rate.
+        leakage: [B, U] float64: the interference that users have reported beyond the plan, for each
+            watt that is sent. Only the selector hears of it. None: nothing.
     """
 
     tx_power: Tensor
     noise_power: Tensor
     interference: Tensor | None = None
     sinr_range: tuple[float, float] | None = None
+    leakage: Tensor | None = None
 
     def user_noise(self) -> Tensor:
         """[B, U] or [B, 1]: noise plus expected interference."""

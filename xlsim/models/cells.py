@@ -53,6 +53,14 @@ class CellState(NamedTuple):
         return self.belief.h if self.h_own is None else self.h_own
 
 
+class Expectation(NamedTuple):
+    """What the cells of a network expect of a slot. The fields are as in ``Budget``, for [B, U]."""
+
+    interference: Any = None
+    sinr_range: tuple[float, float] | None = None
+    leakage: Any = None
+
+
 class UserPowers(NamedTuple):
     """What some cells bring to each user of the network, each [B, U] float64.
 
@@ -185,24 +193,19 @@ class CellGroup:
         )
 
     def transmit(
-        self,
-        state: CellState,
-        weights: Tensor,
-        interference: Tensor | None,
-        key: Key,
-        sinr_range: tuple[float, float] | None,
+        self, state: CellState, weights: Tensor, expected: Expectation, key: Key
     ) -> tuple[UserPowers, Tensor]:
-        """One slot of each cell, and the drops [B] that are valid.
-
-        Args:
-            weights: [B, U], for the selectors.
-            interference: [B, U]: what the cells expect from other cells. None: nothing.
-            sinr_range: As in ``Budget``.
-        """
+        """One slot of each cell, by the users' ``weights`` [B, U]. Also the valid drops [B]."""
         members, belief, h_own = state.members, state.belief, state.true_h
-        budget = self.model.budget(h_own)._replace(sinr_range=sinr_range)
-        if interference is not None:
-            budget = budget._replace(interference=members.gather(self.rows(interference)))
+
+        def of_members(x: Any) -> Tensor | None:
+            return None if x is None else members.gather(self.rows(ops.convert(x)))
+
+        budget = self.model.budget(h_own)._replace(
+            interference=of_members(expected.interference),
+            sinr_range=expected.sinr_range,
+            leakage=of_members(expected.leakage),
+        )
         weights = members.gather(ops.keep(self.rows(weights), members.is_in))
         sent = transmit(self.model.scheme, h_own, belief, budget, key, weights=weights)
 

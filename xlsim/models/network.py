@@ -15,7 +15,7 @@ from xlsim.core.traits import EVERY_CLAIM, traits_of
 from xlsim.estimation.attachment import Attachment
 from xlsim.geometry.siting import in_network
 from xlsim.models import plausibility
-from xlsim.models.cells import CellGroup, CellState, UserPowers, group_cells
+from xlsim.models.cells import CellGroup, CellState, Expectation, UserPowers, group_cells
 from xlsim.models.downlink import Downlink
 from xlsim.models.drops import NetworkDrops, strongest_cell
 from xlsim.models.group_links import group_links
@@ -109,7 +109,8 @@ class Network(Model):
         if interference is not None:
             interference = tensors.per_user("interference", interference, drops.cell)
             valid &= tensors.require_power("interference", interference)
-        slot = self.send(drops.groups, drops.observe(), drops.numbers, weights, interference)
+        expected = Expectation(interference)
+        slot = self.send(drops.groups, drops.observe(), drops.numbers, weights, expected)
         valid &= slot["valid"] & drops.valid
 
         real = {name: slot[name] for name in ("sinr", "rate", *POWERS, "time_share")}
@@ -170,19 +171,17 @@ class Network(Model):
         states: Sequence[CellState],
         drops: Tensor,
         weights: Any,
-        interference: Any = None,
+        expected: Expectation,
         slot: Any = None,
-        sinr_range: tuple[float, float] | None = None,
     ) -> dict[str, Tensor]:
-        """One slot of all cells, which expect the ``interference`` [B, U] from each other.
+        """One slot of all cells.
 
         Returns:
             The fields of ``UserPowers``, ``sinr`` and ``rate``, all [B, U] float64, and ``valid``.
         """
         weights = ops.convert(weights)
-        interference = None if interference is None else ops.convert(interference)
         each = [
-            group.transmit(state, weights, interference, group.key(drops, slot), sinr_range)
+            group.transmit(state, weights, expected, group.key(drops, slot))
             for group, state in zip(groups, states, strict=True)
         ]
         powers = functools.reduce(UserPowers.plus, (powers for powers, _ in each))

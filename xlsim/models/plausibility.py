@@ -1,11 +1,14 @@
 """Errors and warnings for parts that do not go together."""
 
 import itertools
+import math
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 from xlsim.channel.standard.layer import TR38901Channel
 from xlsim.core import checks, ops
+from xlsim.core.compiling import settings
 from xlsim.core.ops import Tensor
 from xlsim.core.units import LOSSLESS_GAIN, PAPER_NOISE_POWER
 from xlsim.core.weights import inside
@@ -113,3 +116,22 @@ def _warn_of_buildings(channels: Sequence[Any]) -> None:
             "the cells' channels disagree on the users' walls and cars; give all the same indoor, "
             "wall_loss, in_car, car_windows, spatial_consistency and building_seed"
         )
+
+
+class SharedParts:
+    """The parts that serve several cells of a network, as they are now."""
+
+    def __init__(self, downlinks: Sequence[Any]) -> None:
+        parts = [part for cell in downlinks for part in (*cell.estimators, *cell.scheme.layers())]
+        uses = Counter(map(id, parts))
+        shared = {id(part): part for part in parts if uses[id(part)] > 1}
+        self._before = [(part, settings([part])) for part in shared.values()]
+
+    def warn_if_changed(self) -> None:
+        """One that has changed has a memory, in which it mixes up the cells."""
+        for part, before in self._before:
+            if settings([part]) != before:
+                checks.warn(
+                    f"one {type(part).__name__} serves several cells and changes as it runs, so "
+                    "they share its memory; give each cell its own, such as a copy.deepcopy"
+                )

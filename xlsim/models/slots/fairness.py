@@ -1,5 +1,6 @@
 """The weights that the selectors get, from slot to slot, in NumPy."""
 
+import inspect
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 from xlsim.core.weights import inside
 from xlsim.models.slots import settling
 from xlsim.models.slots.settings import Slots
+from xlsim.scheduling.selector import Selector
 
 _FIRST_MEAN = 1.0  # bit/s/Hz
 _LEAST_MEAN = 1e-100  # keeps the weight of a user who never gets anything finite
@@ -48,8 +50,9 @@ class Fairness:
     def warn_if_unsettled(self, times_served: np.ndarray, is_reachable: np.ndarray) -> None:
         """Warn if the first weights, or too few turns, still shape the rates."""
         competes = self._was_left_out & is_reachable
-        if (turns := times_served[competes & self._takes_turns]).size:
-            settling.check_turns(self._slots, turns)
+        turns = times_served[competes & (self._takes_turns | self._is_proportional)]
+        if turns.size and self._slots.traffic is None and np.ptp(turns) > 0:
+            settling.check_turns(self._slots, np.quantile(turns, _WEAK_USERS))
         means = self._mean_rate[competes & self._is_proportional]
         if not means.size or self._slots.memory == 1:
             return
@@ -61,8 +64,11 @@ class Fairness:
 
 
 def _default_rule(selector: Any) -> str:
-    """Round robin for a selector that asks for it, or holds one that does, else proportional."""
+    """The rule that a selector, or one within it, asks for. "none" if it reads no weights."""
     if selector is None:
         return "none"
-    asked = [getattr(x, "fairness", None) for x in (selector, *inside(selector))]
+    selectors = [x for x in (selector, *inside(selector)) if isinstance(x, Selector)]
+    if not any("weights" in inspect.signature(x.select).parameters for x in selectors):
+        return "none"
+    asked = [x.fairness for x in selectors]
     return "round_robin" if "round_robin" in asked else "proportional"

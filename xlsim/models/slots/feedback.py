@@ -54,6 +54,10 @@ class Reports:
     def cell_interference(self) -> np.ndarray:
         return self._cell_interference.value
 
+    @property
+    def leakage(self) -> np.ndarray:
+        return np.maximum(self._leakage.value, 0)
+
     def predict(self, slot: dict[str, np.ndarray]) -> np.ndarray:
         """The SINR that the station expects in a slot."""
         signal = self._signal_ratio.or_first(_signal_ratio(slot)) * slot["planned_signal"]

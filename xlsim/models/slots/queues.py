@@ -125,6 +125,7 @@ class FileQueues(FullBuffers):
         return throughput
 
     def warn_if_unsettled(self, is_reachable: np.ndarray) -> None:
+        settling.check_files(self._slots, self._files_per_slot * self._slots.num_slots)
         # A queue that is idle for a share 1 - load of the time forgets how it started within about
         # delay / (1 - load), as the M/M/1 queue does.
         idle_share = 1 - self._busy_slots / (self._slots.num_slots + 1)

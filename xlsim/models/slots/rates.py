@@ -9,6 +9,7 @@ import numpy as np
 
 from xlsim.core import ops
 from xlsim.core.randomness import Draws
+from xlsim.models.cells import Expectation
 from xlsim.models.drops import NetworkDrops
 from xlsim.models.slots import settling
 from xlsim.models.slots.feedback import OuterLoop, Reports
@@ -25,17 +26,15 @@ class SlotRates(NamedTuple):
 
 
 class ShannonRates:
-    """The rate of the true SINR, as with an ideal code and ideal retransmissions.
-
-    Attributes:
-        expected_interference: What the cells expect of each other: that of the slot before.
-        sinr_range: The SINRs between which the rate grows, or None for all.
-    """
-
-    sinr_range: tuple[float, float] | None = None
+    """The rate of the true SINR, as with an ideal code and ideal retransmissions."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
-        self.expected_interference = np.zeros(shape)
+        self._shape = shape
+        self._last_interference = np.zeros(shape)
+
+    def expectation(self) -> Expectation:
+        """What the cells expect of the next slot: the interference of the one before."""
+        return Expectation(self._last_interference)
 
     def can_receive(self, has_data: np.ndarray, states: Any) -> np.ndarray:
         """Those of the users with data that are worth serving in a slot with these states."""
@@ -43,11 +42,11 @@ class ShannonRates:
 
     def carry(self, number: int, slot: Slot) -> SlotRates:
         """The rates of a slot, from which the cells learn for the next."""
-        self.expected_interference = slot["cell_interference"]
+        self._last_interference = slot["cell_interference"]
         return SlotRates(carried=slot["rate"], planned=slot["planned_rate"])
 
     def in_outage(self) -> np.ndarray:
-        return np.zeros(self.expected_interference.shape, bool)
+        return np.zeros(self._shape, bool)
 
     def start_counting(self) -> None:
         """The warm-up is over."""
@@ -74,13 +73,16 @@ class CodedRates(ShannonRates):
     ) -> None:
         super().__init__(shape)
         self._adaptation, self._draws, self._drops = adaptation, draws, drops
-        self.sinr_range = adaptation.sinr_range
         self._reports = Reports(shape)
         self._outer_loop = OuterLoop(shape, adaptation.bler_target)
         self.start_counting()
 
+    def expectation(self) -> Expectation:
+        reports = self._reports
+        return Expectation(reports.cell_interference, self._adaptation.sinr_range, reports.leakage)
+
     def start_counting(self) -> None:
-        shape = self.expected_interference.shape
+        shape = self._shape
         self._slots_with_data = np.zeros(shape)
         self._slots_out_of_reach = np.zeros(shape)
         self._blocks = np.zeros(shape)
@@ -91,7 +93,7 @@ class CodedRates(ShannonRates):
 
     def can_receive(self, has_data: np.ndarray, states: Any) -> np.ndarray:
         lowest, _ = self._adaptation.sinr_range
-        is_in_reach = self._drops.can_reach(states, self.expected_interference, lowest)
+        is_in_reach = self._drops.can_reach(states, self._reports.cell_interference, lowest)
         self._slots_with_data += has_data
         self._slots_out_of_reach += has_data & ~is_in_reach
         return has_data & is_in_reach
@@ -103,10 +105,11 @@ class CodedRates(ShannonRates):
         uniform = ops.to_numpy(self._draws.uniform(f"block {number}", is_sent.shape[1:]))
         is_lost = is_sent & (uniform < bler)
 
-        self._outer_loop.feed_back(is_sent, is_lost)
-        self._reports.update(slot)
-        self.expected_interference = self._reports.cell_interference
         lowest, highest = self._adaptation.sinr_range
+        # Below the lowest MCS a higher offset would change nothing, and only have to be undone.
+        counts = is_sent & ~(is_lost & (predicted < lowest))
+        self._outer_loop.feed_back(counts, is_lost & counts)
+        self._reports.update(slot)
         self._blocks += is_sent
         self._blocks_lost += is_lost
         self._blocks_below_lowest_mcs += is_sent & (slot["sinr"] < lowest)

@@ -14,6 +14,7 @@ _RATE_BIAS = 0.1  # of the weakest users; that of the sum rate is less than half
 _DELAY_BIAS = 0.05
 _BLER_BIAS = 0.05
 _FEWEST_TURNS = 10
+_FEWEST_FILES = 3  # on average; 5% of the users then get none
 
 
 def check_fairness(slots: Slots, transient: float, time_constant: float) -> None:
@@ -26,12 +27,22 @@ def check_fairness(slots: Slots, transient: float, time_constant: float) -> None
         )
 
 
-def check_turns(slots: Slots, turns: np.ndarray) -> None:
-    """For users who take turns, of which one more or less should not matter."""
-    if turns.min() < _FEWEST_TURNS and not (turns == turns[0]).all():
+def check_turns(slots: Slots, fewest_turns: float) -> None:
+    """For users who share the slots, so that one turn more or less should not matter."""
+    if fewest_turns < _FEWEST_TURNS:
         checks.warn(
-            f"{_too_short(slots)} for round robin: some users have had fewer than {_FEWEST_TURNS} "
-            "turns, and others more than they; run more slots"
+            f"{_too_short(slots)} for the users' rates to settle: some have been served fewer than "
+            f"{_FEWEST_TURNS} times, so one turn more or less shows; run more slots"
+        )
+
+
+def check_files(slots: Slots, files_per_user: float) -> None:
+    """For users who are offered so many files on average, in the slots that count."""
+    if files_per_user < _FEWEST_FILES:
+        checks.warn(
+            f"{_too_short(slots)} for this load: a user is offered {files_per_user:.2g} files on "
+            "average, so the rates of those who get one are too high; run until each is offered "
+            f"{_FEWEST_FILES}, or go by user_throughput and file_delay"
         )
 
 

@@ -12,9 +12,11 @@ from xlsim.core import checks, ops
 from xlsim.core.ops import Tensor
 from xlsim.core.randomness import Draws
 from xlsim.core.units import BANDWIDTH
+from xlsim.models.cells import Expectation
 from xlsim.models.downlink import Downlink
 from xlsim.models.drops import NetworkDrops
 from xlsim.models.network import POWERS, Network
+from xlsim.models.plausibility import SharedParts
 from xlsim.models.slots.fairness import Fairness
 from xlsim.models.slots.movement import cell_states, require_own_channels, user_velocities
 from xlsim.models.slots.queues import FileQueues, FullBuffers
@@ -97,7 +99,7 @@ def simulate_slots(
         rates = ShannonRates(cell.shape)
     else:
         rates = CodedRates(cell.shape, adaptation, draws, drops)
-    send = _sender(network, drops, rates.sinr_range)
+    send = _sender(network, drops)
 
     tally = Tally()
     for number, states in enumerate(cell_states(drops, slots, velocities)):
@@ -107,7 +109,7 @@ def simulate_slots(
             rates.start_counting()
         has_data = np.broadcast_to(queues.waiting(number) > 0, cell.shape)
         wants_slot = rates.can_receive(has_data, states)
-        slot = send(number, states, fairness.weights() * wants_slot, rates.expected_interference)
+        slot = send(number, states, fairness.weights() * wants_slot, rates.expectation())
         carried, planned = rates.carry(number, slot)
         received = queues.deliver(number, carried)
         # A user whose queue ran empty has used only a share of its slot.
@@ -116,12 +118,14 @@ def simulate_slots(
         tally.add(slot, received)
         if number == 0:
             first_sinr = slot["sinr"]
+            shared_parts = SharedParts(network.downlinks)  # now that they are built
 
     if slots.total > 1:  # a single slot is a snapshot, and claims no more
         is_reachable = ~rates.in_outage()
         fairness.warn_if_unsettled(tally.times_served, is_reachable)
         queues.warn_if_unsettled(is_reachable)
         rates.warn_if_unsettled(slots)
+        shared_parts.warn_if_changed()
     results = {**tally.results(), "cell": cell, "first_sinr": first_sinr}
     if adaptation is not None:
         results["throughput"] = results["rate"]
@@ -179,19 +183,20 @@ def _queues(slots: Slots, draws: Draws, num_users: int, bandwidth: Any) -> FullB
     )
 
 
-def _sender(network: Network, drops: NetworkDrops, sinr_range: Any) -> Callable[..., Slot]:
+def _sender(network: Network, drops: NetworkDrops) -> Callable[..., Slot]:
     """A function that sends one slot, compiled if the run is long enough and the parts allow."""
-    send: Any = functools.partial(_send_and_plan, network, drops.groups, sinr_range)
+    send: Any = functools.partial(_send_and_plan, network, drops.groups)
     if drops.compiles:
         cells = [group.model for group in drops.groups]
         parts = [part for cell in cells for part in cell.scheme.layers()]
         powers = tuple((cell.tx_power, cell.noise) for cell in cells)
         grouping = tuple(tuple(group.numbers) for group in drops.groups)
-        send = network.cache.compiled("slot", send, parts, (powers, grouping, sinr_range))
+        send = network.cache.compiled("slot", send, parts, (powers, grouping))
 
-    def send_slot(number: int, states: Any, weights: np.ndarray, interference: Any) -> Slot:
-        interference = interference if drops.num_cells > 1 else None
-        slot = send(states, drops.numbers, weights, interference, np.int64(number))
+    def send_slot(number: int, states: Any, weights: np.ndarray, expected: Expectation) -> Slot:
+        if drops.num_cells == 1:
+            expected = expected._replace(interference=None)
+        slot = send(states, drops.numbers, weights, expected, np.int64(number))
         return {name: ops.to_numpy(value) for name, value in slot.items()}
 
     return send_slot
@@ -200,23 +205,19 @@ def _sender(network: Network, drops: NetworkDrops, sinr_range: Any) -> Callable[
 def _send_and_plan(
     network: Network,
     groups: Any,
-    sinr_range: Any,
     states: Any,
     drops: Tensor,
     weights: Any,
-    interference: Any,
+    expected: Expectation,
     number: Any,
 ) -> dict[str, Tensor]:
     """The results of ``Network.send``, and the ``planned_rate`` that the cells had expected."""
-    slot = network.send(groups, states, drops, weights, interference, number, sinr_range)
-    expected = slot["planned_interference"]
-    if interference is not None:
-        expected = expected + ops.convert(interference)
-    planned = score(
-        slot["planned_signal"],
-        expected,
-        slot["noise_power"],
-        slot["time_share"],
-        network.real_dtype,
-    )
+    slot = network.send(groups, states, drops, weights, expected, number)
+    interference = slot["planned_interference"]
+    if expected.interference is not None:
+        interference = interference + ops.convert(expected.interference)
+    if expected.leakage is not None:
+        interference = interference + slot["tx_power"] * ops.convert(expected.leakage)
+    signal, noise_power = slot["planned_signal"], slot["noise_power"]
+    planned = score(signal, interference, noise_power, slot["time_share"], network.real_dtype)
     return {**slot, "planned_rate": planned.rate}

@@ -1,7 +1,6 @@
 """Errors and warnings for parts that do not go together."""
 
 import itertools
-import math
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -110,8 +109,8 @@ def _warn_of_orientations(channels: Sequence[Any]) -> None:
 def _warn_of_buildings(channels: Sequence[Any]) -> None:
     """A user has one wall or car, whichever site it hears."""
     layers = [layer for channel in channels for layer in (channel, *inside(channel))]
-    settings = {x.environment().buildings for x in layers if isinstance(x, TR38901Channel)}
-    if len(settings) > 1 and any(one.indoor or one.in_car for one in settings):
+    buildings = {x.environment().buildings for x in layers if isinstance(x, TR38901Channel)}
+    if len(buildings) > 1 and any(one.indoor or one.in_car for one in buildings):
         checks.warn(
             "the cells' channels disagree on the users' walls and cars; give all the same indoor, "
             "wall_loss, in_car, car_windows, spatial_consistency and building_seed"

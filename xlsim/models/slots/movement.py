@@ -36,8 +36,8 @@ def user_velocities(slots: Slots, given: Any, drops: NetworkDrops, draws: Draws)
     travel = np.linalg.norm(velocities, axis=-1).max() * slots.total * slots.duration
     if travel > _FAR and (drops.num_cells > 1 or drops.groups[0].model.channel.is_random):
         checks.warn(
-            f"users travel up to {travel:.3g} m, but keep their first cell, shadowing and "
-            f"scatterers, which holds for about {_FAR:g} m; prefer more drops to more slots"
+            f"users travel up to {travel:.3g} m, but keep their first cell, scatterers and line of "
+            f"sight, which holds for about {_FAR:g} m; prefer more drops to more slots"
         )
     return velocities
 

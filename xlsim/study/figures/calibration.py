@@ -39,7 +39,7 @@ _PANELS_IN_A_ROW = 4
 
 
 @dataclasses.dataclass(kw_only=True)
-class Config:
+class CalibrationConfig:
     """The keys of configs/calibration.yaml. All else is fixed by the standard."""
 
     scenarios: Annotated[list[str], Each(Choice(*LAYOUTS))]
@@ -61,7 +61,7 @@ class Config:
 
     def written(self, identity: bool = False) -> dict[str, Any]:
         """Return the config as plain data, as a `Scenario` does."""
-        data = {name: getattr(self, name) for name in constructors.parameters(Config)}
+        data = {name: getattr(self, name) for name in constructors.parameters(CalibrationConfig)}
         data["carriers"] = self.carriers and [float(carrier) for carrier in self.carriers]
         if identity:
             del data["trials"]
@@ -79,7 +79,7 @@ class Config:
 
 
 def run(request: Request) -> None:
-    kind: Any = Config  # it has no array and no schemes, so it is no `Scenario`
+    kind: Any = CalibrationConfig  # it has no array and no schemes, so it is no `Scenario`
     config: Any = request.load(kind)
     with request.output(config) as folder:
         calibrations = tqdm(config.calibrations(), "calibration", disable=None)

@@ -31,7 +31,7 @@ _PANELS = {
 
 
 @dataclasses.dataclass(kw_only=True)
-class Config(Scenario):
+class StandardConfig(Scenario):
     """The keys of configs/standard.yaml."""
 
     columns: Annotated[list[int], Each(Integer())]
@@ -46,7 +46,7 @@ class Config(Scenario):
 
 
 def run(request: Request) -> None:
-    config = request.load(Config)
+    config = request.load(StandardConfig)
     sizes = [(count, config.replace({"array.num_horizontal": count})) for count in config.columns]
     with request.output(config) as folder:
         rows = []
@@ -60,7 +60,7 @@ def run(request: Request) -> None:
     tables.show(shown.rename(columns="{} columns".format).reset_index())
 
 
-def _simulate(config: Config) -> dict[tuple[str, str], list[dict[str, Any]]]:
+def _simulate(config: StandardConfig) -> dict[tuple[str, str], list[dict[str, Any]]]:
     """Return the results of each batch, by the panel and the name of their curve."""
     channels = {}  # They share their seed, and so their rays.
     for name, switches in _MODELS.items():

@@ -1,5 +1,6 @@
 """Selection, and a network over slots beside the same one in batched NumPy."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -37,7 +38,13 @@ def call(who: str, side: int, users: int, slots: int) -> Callable[[], Any]:
         for x in arrays
     ]
     network = xlsim.Network(cells, wrap)
-    return lambda: xlsim.simulate_slots(network, positions, xlsim.Slots(slots))["rate"][0]
+
+    def rates() -> np.ndarray:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* are too few")  # only the time counts here
+            return xlsim.simulate_slots(network, positions, xlsim.Slots(slots))["rate"][0]
+
+    return rates
 
 
 def numpy_network(arrays: list[Any], wrap: Any, positions: np.ndarray, slots: int) -> np.ndarray:

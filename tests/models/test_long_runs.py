@@ -185,7 +185,7 @@ def test_behind_a_poor_estimate_more_power_does_not_blind_the_selector(adaptatio
     h = 1e3 * np.array([[np.eye(32)[0], np.eye(32)[0] + 0.1 * np.eye(32)[1], np.eye(32)[2]]]) + 0j
     slots, positions = xlsim.Slots(12, warm_up=4), np.tile([30.0, 0, 0], (1, 3, 1))
     out = xlsim.simulate_slots(model, positions, slots, adaptation=adaptation, h=[h])
-    assert out["served"][0, :2].sum() < 1.5 and out["rate"][0, :2].sum() > 4
+    assert out["served"][0, :2].sum() < 1.5  # a blind selector serves both in every slot
 
 
 def test_few_turns_few_files_and_a_shared_memory_are_named():

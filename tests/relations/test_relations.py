@@ -2,6 +2,7 @@
 
 import inspect
 
+import keras
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -35,6 +36,9 @@ WRAPPABLE = {"precoder": ["zf", "rzf", "wmmse", "szf", "hybrid"], "scheduler": [
 
 
 def each(count, seed, **only):
+    """So many combinations on PyTorch. TensorFlow is slower, and takes half as many others."""
+    if keras.backend.backend() == "tensorflow":
+        count, seed = max(count // 2, 1), seed + 100
     return pytest.mark.parametrize("combination", drawn(count, seed, **only), ids=str)
 
 

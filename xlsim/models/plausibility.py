@@ -5,6 +5,8 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from xlsim.channel.standard.layer import TR38901Channel
 from xlsim.core import checks, ops
 from xlsim.core.compiling import settings
@@ -42,8 +44,8 @@ def warn_of_path_loss(h: Tensor) -> None:
     """For a channel [B, U, M] that meets the default noise. Only eager code can look at it."""
     if not ops.can_read_values():
         return
-    for drops in (h[:1], h):  # the first drop nearly always settles it, at a small cost
-        gain = ops.to_numpy(ops.mean(ops.energy(drops))) / h.shape[2]
+    for channels in (h[0, 0], h):  # the first user nearly always settles it, at a small cost
+        gain = np.mean(abs(ops.to_numpy(channels)) ** 2)
         if not gain < LOSSLESS_GAIN:
             return
     checks.warn(f"h has a mean gain of only {gain:.0e}, and {_NO_UNIT}")

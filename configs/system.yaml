@@ -3,7 +3,7 @@ array:
   {num_horizontal: 16, num_vertical: 16, carrier_frequency: 7 GHz, position: [0, 0, 10], orientation: [30, 10, 0]}
 sites: {rings: 1, site_distance: 200}
 users: {model: sector, num_users: 210}
-slots: {num_slots: 100, warm_up: 120, memory: 0.95}
+slots: {num_slots: 180, warm_up: 120, memory: 0.95}
 tx_power: 44 dBm
 bandwidth: 100 MHz
 noise_figure_db: 9

@@ -234,13 +234,10 @@ class CellGroup:
         )
         return powers, ops.all(self.by_cell(sent.valid & state.valid), 0)
 
-    def can_reach(self, state: CellState, interference: Tensor, sinr: float) -> Tensor:
-        """[B, U] bool: the own users who would get this SINR with the whole power and array."""
-        members = state.members
-        best_signal = self.model.tx_power * ops.cast(ops.energy(state.true_h), "float64")
-        disturbance: Tensor = members.gather(self.rows(interference))
-        disturbance = disturbance + self.model.noise
-        return ops.any(self.by_cell(members.scatter(best_signal >= sinr * disturbance)), 0)
+    def best_signal(self, state: CellState) -> Tensor:
+        """[B, U]: what each own user would receive with the whole power and array. 0 for others."""
+        signal = self.model.tx_power * ops.cast(ops.energy(state.true_h), "float64")
+        return ops.sum(self.by_cell(state.members.scatter(signal)), 0)
 
     def before_first_array(self, images: Tensor) -> Tensor:
         """[R, U, 3]: where each cell's users would stand if its array had the first one's pose."""

@@ -90,11 +90,17 @@ class NetworkDrops:
             for index, group in enumerate(self.groups)
         ]
 
-    def can_reach(self, states: Sequence[CellState], interference: Any, sinr: float) -> np.ndarray:
-        """[B, U] bool: the users who would get this SINR if their cell served them alone."""
+    def best_signal(self, states: Sequence[CellState]) -> np.ndarray:
+        """[B, U]: what each user would receive if its cell served it alone."""
         pairs = zip(self.groups, states, strict=True)
-        each = [group.can_reach(state, ops.convert(interference), sinr) for group, state in pairs]
-        return ops.to_numpy(ops.any(ops.stack(each, 0), 0))
+        return np.sum([ops.to_numpy(group.best_signal(state)) for group, state in pairs], 0)
+
+    def noise_power(self) -> np.ndarray:
+        """[B, U]: that of each user's cell."""
+        by_cell = np.zeros(self.num_cells)
+        for group in self.groups:
+            by_cell[group.numbers] = group.model.noise
+        return by_cell[ops.to_numpy(self.cell)]
 
 
 def strongest_cell(all_links: Sequence[GroupLinks], channels: Sequence[Tensor]) -> Tensor:

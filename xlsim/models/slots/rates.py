@@ -17,6 +17,8 @@ from xlsim.models.slots.settings import Slots
 
 Slot = dict[str, np.ndarray]
 
+_SLOTS_AT_ONCE = 64  # for which the losses of blocks are drawn
+
 
 class SlotRates(NamedTuple):
     """In bit/s/Hz of the slot: what gets through, and what the selector had counted on."""
@@ -73,6 +75,8 @@ class CodedRates(ShannonRates):
     ) -> None:
         super().__init__(shape)
         self._adaptation, self._draws, self._drops = adaptation, draws, drops
+        self._noise_power = drops.noise_power()
+        self._states: Any = None
         self._reports = Reports(shape)
         self._outer_loop = OuterLoop(shape, adaptation.bler_target)
         self.start_counting()
@@ -93,7 +97,10 @@ class CodedRates(ShannonRates):
 
     def can_receive(self, has_data: np.ndarray, states: Any) -> np.ndarray:
         lowest, _ = self._adaptation.sinr_range
-        is_in_reach = self._drops.can_reach(states, self._reports.cell_interference, lowest)
+        if states is not self._states:  # at rest they are the same in every slot
+            self._states, self._best_signal = states, self._drops.best_signal(states)
+        disturbance = self._noise_power + self._reports.cell_interference
+        is_in_reach = self._best_signal >= lowest * disturbance
         self._slots_with_data += has_data
         self._slots_out_of_reach += has_data & ~is_in_reach
         return has_data & is_in_reach
@@ -102,8 +109,7 @@ class CodedRates(ShannonRates):
         predicted = self._reports.predict(slot) / 10 ** (self._outer_loop.offset_db / 10)
         mcs, bler, rate = self._adaptation.outcome(predicted, slot["sinr"])
         is_sent = slot["time_share"] > 0
-        uniform = ops.to_numpy(self._draws.uniform(f"block {number}", is_sent.shape[1:]))
-        is_lost = is_sent & (uniform < bler)
+        is_lost = is_sent & (self._lots(number) < bler)
 
         lowest, highest = self._adaptation.sinr_range
         # Below the lowest MCS a higher offset would change nothing, and only have to be undone.
@@ -117,6 +123,13 @@ class CodedRates(ShannonRates):
 
         planned = np.minimum(slot["planned_rate"], slot["time_share"] * np.log2(1 + highest))
         return SlotRates(np.where(is_lost, 0, slot["time_share"] * rate), planned)
+
+    def _lots(self, number: int) -> np.ndarray:
+        """The uniform numbers that decide which blocks of a slot are lost."""
+        if number % _SLOTS_AT_ONCE == 0:
+            shape = (self._shape[1], _SLOTS_AT_ONCE)
+            self._next_lots = ops.to_numpy(self._draws.uniform(f"blocks from {number}", shape))
+        return self._next_lots[..., number % _SLOTS_AT_ONCE]
 
     def in_outage(self) -> np.ndarray:
         """Those who were below the lowest MCS in most of their slots, or of their blocks."""

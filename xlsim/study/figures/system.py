@@ -64,4 +64,4 @@ def plot(folder: Path) -> None:
             plots.distributions(axes, results, 0, "rate")
             axes.set(title=style.plain(name), xlim=(0, None))
         plots.draw_map(panels[-1], studies[0])
-        style.legend(panels, columns=7)
+        style.legend(panels, columns=8)

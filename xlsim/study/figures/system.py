@@ -1,4 +1,4 @@
-"""User rates in a network of 21 cells, on two channels (Sionna)."""
+"""User rates in a network of 21 cells, on two channels."""
 
 import re
 from dataclasses import dataclass

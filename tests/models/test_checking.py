@@ -1,6 +1,7 @@
 """Every built-in part passes ``check_part``, and a part that breaks a promise does not."""
 
 import inspect
+import itertools
 
 import keras
 import numpy as np
@@ -25,6 +26,8 @@ SETTINGS = {
     "WMMSE": {"iterations": 2},
 }
 SLOW = xlsim.TR38901Channel, xlsim.WavefrontFit
+
+COUNT = itertools.count(1)  # stands for a generator outside a part: it never repeats a number
 
 
 @pytest.mark.parametrize("kind", BUILT_IN, ids=lambda kind: kind.__name__)
@@ -86,13 +89,13 @@ def frozen_when_traced(self, h):
         ("rows", like_the_first_call, "claims rows_independent.*later call"),
         (
             "rows",
-            lambda self, h: h * np.random.default_rng().random(),
+            lambda self, h: h * next(COUNT),
             "claims rows_independent.*repeated",
         ),
         ("basis", lambda self, h: abs(values(h)), "claims basis_independent"),
         ("pose", lambda self, h, positions: values(h) * values(positions)[..., :1], "claims pose"),
         pytest.param("rows", frozen_when_traced, "claims compilable", marks=pytest.mark.tensorflow),
-        (None, lambda self, h: h * np.random.default_rng().random(), "must be repeatable"),
+        (None, lambda self, h: h * next(COUNT), "must be repeatable"),
         (None, lambda self, h: h * np.nan, "must give finite results"),
         (None, lambda self, h: h[:, 1:], "must have shape"),
         pytest.param(

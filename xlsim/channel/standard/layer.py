@@ -85,8 +85,6 @@ class TR38901Channel(Channel):
 
     traits = Traits(rows_independent=True, compilable=False)
 
-    compilable = False
-
     def __init__(
         self,
         array: AntennaArray,

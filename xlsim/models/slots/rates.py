@@ -109,12 +109,12 @@ class CodedRates(ShannonRates):
         predicted = self._reports.predict(slot) / 10 ** (self._outer_loop.offset_db / 10)
         mcs, bler, rate = self._adaptation.outcome(predicted, slot["sinr"])
         is_sent = slot["time_share"] > 0
-        is_lost = is_sent & (self._lots(number) < bler)
+        is_lost = is_sent & (self._loss_draws(number) < bler)
 
         lowest, highest = self._adaptation.sinr_range
         # Below the lowest MCS a higher offset would change nothing, and only have to be undone.
-        counts = is_sent & ~(is_lost & (predicted < lowest))
-        self._outer_loop.feed_back(counts, is_lost & counts)
+        is_hopeless = is_lost & (predicted < lowest)
+        self._outer_loop.feed_back(is_sent & ~is_hopeless, is_lost & ~is_hopeless)
         self._reports.update(slot)
         self._blocks += is_sent
         self._blocks_lost += is_lost
@@ -124,12 +124,12 @@ class CodedRates(ShannonRates):
         planned = np.minimum(slot["planned_rate"], slot["time_share"] * np.log2(1 + highest))
         return SlotRates(np.where(is_lost, 0, slot["time_share"] * rate), planned)
 
-    def _lots(self, number: int) -> np.ndarray:
+    def _loss_draws(self, number: int) -> np.ndarray:
         """The uniform numbers that decide which blocks of a slot are lost."""
         if number % _SLOTS_AT_ONCE == 0:
             shape = (self._shape[1], _SLOTS_AT_ONCE)
-            self._next_lots = ops.to_numpy(self._draws.uniform(f"blocks from {number}", shape))
-        return self._next_lots[..., number % _SLOTS_AT_ONCE]
+            self._uniforms = ops.to_numpy(self._draws.uniform(f"blocks from {number}", shape))
+        return self._uniforms[..., number % _SLOTS_AT_ONCE]
 
     def in_outage(self) -> np.ndarray:
         """Those who were below the lowest MCS in most of their slots, or of their blocks."""
@@ -137,11 +137,10 @@ class CodedRates(ShannonRates):
         return is_out_of_reach | (self._blocks_below_lowest_mcs > self._blocks / 2)
 
     def warn_if_unsettled(self, slots: Slots) -> None:
-        counts = ~self.in_outage()
-        extra_losses = self._outer_loop.extra_losses(self._first_offset_db)
-        settling.check_outer_loop(
-            slots, extra_losses[counts].sum() / max(self._blocks[counts].sum(), 1)
-        )
+        is_reachable = ~self.in_outage()
+        extra_losses = self._outer_loop.extra_losses(self._first_offset_db)[is_reachable].sum()
+        blocks = self._blocks[is_reachable].sum()
+        settling.check_outer_loop(slots, extra_bler=extra_losses / max(blocks, 1))
 
     def results(self) -> dict[str, np.ndarray]:
         blocks = np.where(self._blocks > 0, self._blocks, np.nan)
